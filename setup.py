@@ -1,0 +1,117 @@
+"""Builds the two binaries: the CPU one always, the CUDA one where the toolchain allows."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from setuptools import Extension, setup
+
+CSRC = Path("torchsketch/csrc")
+STABLE_ABI = "-DTORCH_TARGET_VERSION=0x020a000000000000"
+ARCHITECTURES = (75, 80, 86, 90, 100, 120)
+# Contraction is off because the Gaussian entries must have the same bits on every machine.
+CXX_FLAGS = [
+    "-O3",
+    "-g0",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-wrapv",
+    "-fvisibility=hidden",
+    STABLE_ABI,
+]
+
+
+def files(*patterns: str) -> list[str]:
+    return sorted(str(path) for pattern in patterns for path in CSRC.glob(pattern))
+
+
+def output_of(*command: str) -> str:
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    return result.stdout + result.stderr
+
+
+def find_nvcc() -> str | None:
+    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+    if home:
+        return shutil.which("nvcc", path=os.path.join(home, "bin"))
+    return shutil.which("nvcc") or shutil.which("nvcc", path="/usr/local/cuda/bin")
+
+
+def cuda_obstacle(nvcc: str | None) -> str | None:
+    """Why the CUDA binary cannot be built, or None if it can."""
+    if os.environ.get("TORCHSKETCH_CUDA") == "0":
+        return "TORCHSKETCH_CUDA is 0"
+    if torch.version.cuda is None:
+        return f"torch {torch.__version__} is not a CUDA build"
+    if nvcc is None:
+        return "nvcc was not found"
+    release = re.search(r"release (\d+)\.\d+", output_of(nvcc, "--version"))
+    major = release[1] if release else "unknown"
+    if major != torch.version.cuda.split(".")[0]:
+        return f"nvcc is of CUDA {major} and torch of CUDA {torch.version.cuda}"
+    return None
+
+
+def configure_cuda(nvcc: str) -> None:
+    """Sets the variables that torch would otherwise guess, and guess wrongly."""
+    # nvcc may be a wrapper script, so ask it where the toolkit is.
+    top = re.search(r"TOP=(.+)", output_of(nvcc, "--dryrun", "-c", "probe.cu"))
+    if top and Path(top[1], "bin", "nvcc").exists():
+        os.environ["CUDA_HOME"] = os.path.realpath(top[1])
+    if not os.environ.get("TORCH_CUDA_ARCH_LIST"):
+        known = output_of(nvcc, "--list-gpu-arch").split()
+        names = [f"{a // 10}.{a % 10}" for a in ARCHITECTURES if f"compute_{a}" in known]
+        os.environ["TORCH_CUDA_ARCH_LIST"] = ";".join(names) + "+PTX"
+
+
+def main() -> None:
+    nvcc = find_nvcc()
+    obstacle = cuda_obstacle(nvcc)
+    if obstacle is None and nvcc is not None:
+        configure_cuda(nvcc)
+    elif os.environ.get("TORCHSKETCH_CUDA") == "1":
+        sys.exit(f"torchsketch: TORCHSKETCH_CUDA is 1, but {obstacle}.")
+    else:
+        print(
+            f"torchsketch: building for the CPU only, because {obstacle}. For the CUDA kernels, "
+            "install a CUDA torch and an nvcc of the same major version, then run "
+            "`pip install --no-build-isolation .` in the checkout.",
+            file=sys.stderr,
+        )
+
+    from torch.utils import cpp_extension  # reads CUDA_HOME when it is imported
+
+    extensions: list[Extension] = [
+        cpp_extension.CppExtension(
+            "torchsketch._cpu",
+            files("*.cpp", "cpu/*.cpp"),
+            depends=files("*.h", "common/*", "cpu/*.h"),
+            extra_compile_args={"cxx": CXX_FLAGS.copy()},
+            py_limited_api=True,
+        )
+    ]
+    if obstacle is None:
+        extensions.append(
+            cpp_extension.CUDAExtension(
+                "torchsketch._cuda",
+                files("cuda/*.cpp", "cuda/*.cu"),
+                depends=files("*.h", "common/*", "cuda/*.h", "cuda/*.cuh"),
+                extra_compile_args={
+                    "cxx": [*CXX_FLAGS, "-DUSE_CUDA"],
+                    "nvcc": ["-O3", "-DUSE_CUDA", STABLE_ABI, "-Xcompiler=-fvisibility=hidden"],
+                },
+                py_limited_api=True,
+            )
+        )
+    setup(
+        ext_modules=extensions,
+        cmdclass={"build_ext": cpp_extension.BuildExtension},
+        options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    )
+
+
+main()

@@ -1,0 +1,122 @@
+// What a binding hands to a kernel. Outputs are contiguous, uninitialised and not empty.
+#pragma once
+
+#include "random.h"
+
+namespace sketch {
+
+constexpr int64_t kMaxK = (int64_t{1} << 31) - 1;
+constexpr int64_t kMaxRows = int64_t{1} << 62;
+constexpr int64_t kMaxNnz = 64;
+
+// Strides count elements.
+struct Matrix {
+  const void* data;
+  Dtype dtype;
+  int64_t rows, cols, row_stride, col_stride;
+
+  template <class T>
+  SKETCH_INLINE const T* at(int64_t row, int64_t col) const {
+    return static_cast<const T*>(data) + row * row_stride + col * col_stride;
+  }
+  SKETCH_INLINE bool row_major() const { return col_stride == 1 || cols == 1; }
+};
+
+// A contiguous vector of int32 or int64.
+struct Indices {
+  const void* data;
+  bool wide;
+
+  SKETCH_INLINE int64_t operator[](int64_t i) const {
+    return wide ? static_cast<const int64_t*>(data)[i] : static_cast<const int32_t*>(data)[i];
+  }
+};
+
+// Where each row of A goes: listed in `rows` and `signs`, or else hashed from `key`.
+struct Buckets {
+  Key key;
+  int nnz;
+  Bands bands;
+  int64_t offset;
+  double scale;
+  Indices rows;
+  const bool* signs;
+
+  static Buckets hashed(Key key, int nnz, int64_t offset) {
+    const Bands bands{key.k / nnz, key.k % nnz};
+    return {key, nnz, bands, offset, 1 / std::sqrt(double(nnz)), {}, nullptr};
+  }
+  static Buckets listed(uint32_t k, Indices rows, const bool* signs) {
+    return {{0, k}, 1, {k, 0}, 0, 1.0, rows, signs};
+  }
+  SKETCH_INLINE bool is_listed() const { return signs != nullptr; }
+  SKETCH_INLINE int64_t k() const { return key.k; }
+};
+
+// The benchmark and the tests can force a CountSketch kernel. kShared exists on CUDA only.
+enum class Kernel { kAuto, kScatter, kGather, kShared };
+
+// y = S a, of size k x n, in the accumulation type of a.
+struct CountSketchParams {
+  Matrix a;
+  Buckets buckets;
+  void* y;
+};
+
+// x = S^T y, of size rows x n. y is float32 or float64, with contiguous rows.
+struct AdjointParams {
+  Matrix y;
+  Buckets buckets;
+  int64_t rows;
+  void* x;
+};
+
+// The transform along the middle axis of a contiguous outer x length x inner array.
+struct FwhtParams {
+  const void* x;
+  void* y;
+  Dtype dtype;
+  int64_t outer, length, inner;
+  double scale;
+};
+
+// y = S[:, offset : offset + rows] a, where S samples the Hadamard matrix of order 2^bits.
+struct SrhtParams {
+  Matrix a;
+  Key key;
+  int bits;
+  int64_t offset;
+  void* y;
+};
+
+// Columns offset : offset + cols of the k-row standard normal matrix, in float32 or float64.
+struct GaussianParams {
+  Key key;
+  int64_t offset, cols;
+  Dtype dtype;
+  void* tile;
+};
+
+// The four words that `key` draws on `channel` for each of `count` indices.
+struct DrawParams {
+  Key key;
+  uint32_t channel;
+  const int64_t* indices;
+  int64_t count;
+  int64_t* words;
+};
+
+// Scratch memory, aligned to 64 bytes, that lives until the op returns.
+class Workspace {
+ public:
+  template <class T>
+  T* take(int64_t count) {
+    return static_cast<T*>(allocate(count * int64_t{sizeof(T)}));
+  }
+
+ protected:
+  ~Workspace() = default;
+  virtual void* allocate(int64_t bytes) = 0;
+};
+
+}  // namespace sketch

@@ -1,0 +1,42 @@
+// Compiles every CPU kernel for one instruction set. The including file defines SKETCH_TABLE,
+// SKETCH_NAME, SKETCH_VECTOR_BYTES and, unless the compiler's baseline will do, SKETCH_TARGET.
+//
+// Headers that other files share come before the target is raised, and the kernels after it have
+// internal linkage. So the linker can never hand AVX-512 code to a machine without it.
+#include <algorithm>
+#include <numeric>
+#include <type_traits>
+#include <utility>
+
+#include "api.h"
+
+#define SKETCH_STRING(x) #x
+#define SKETCH_PRAGMA(x) _Pragma(SKETCH_STRING(x))
+
+#ifdef SKETCH_TARGET
+#include <immintrin.h>
+#ifdef __clang__
+SKETCH_PRAGMA(clang attribute push(__attribute__((target(SKETCH_TARGET))), apply_to = function))
+#else
+SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
+#endif
+#endif
+
+#include "countsketch.h"
+#include "countsketch_csr.h"
+#include "fwht.h"
+#include "gaussian.h"
+#include "normal_sums.h"
+#include "srht.h"
+
+#if defined(SKETCH_TARGET) && defined(__clang__)
+#pragma clang attribute pop
+#endif
+
+namespace sketch::cpu {
+
+const Kernels SKETCH_TABLE = {SKETCH_NAME,         run_countsketch, run_countsketch_adjoint,
+                              run_countsketch_csr, run_fwht,        run_srht,
+                              run_gaussian,        run_draw,        run_normal_sums};
+
+}  // namespace sketch::cpu
