@@ -1,0 +1,30 @@
+// The CUDA kernels as the binding sees them. No CUDA or torch header is needed to include this.
+#pragma once
+
+#include "../common/params.h"
+
+namespace sketch::cuda {
+
+// The limits that launch plans respect.
+struct Device {
+  int multiprocessors;
+  int shared_bytes;  // the most that one block can opt in to
+  int64_t max_grid;
+};
+
+struct Context {
+  Device device;
+  void* stream;
+  Workspace& workspace;
+  Kernel forced;
+  bool deterministic;
+};
+
+void countsketch(const Context& context, const CountSketchParams& p);
+void countsketch_adjoint(const Context& context, const AdjointParams& p);
+void fwht(const Context& context, const FwhtParams& p);
+void srht(const Context& context, const SrhtParams& p);
+void gaussian(const Context& context, const GaussianParams& p);
+void draw(const Context& context, const DrawParams& p);
+
+}  // namespace sketch::cuda

@@ -1,0 +1,117 @@
+// Every access to global memory goes through this file.
+#pragma once
+
+#include "plans.h"
+#include "runtime.cuh"
+
+#define SKETCH_DEVICE __device__ __forceinline__
+
+namespace sketch::cuda {
+
+constexpr unsigned kWholeWarp = 0xffffffffu;
+
+template <class T>
+SKETCH_DEVICE T read(const T* p) {
+  SKETCH_TOUCH(kRead, p, sizeof(T));
+  return *p;
+}
+
+template <class T>
+SKETCH_DEVICE void write(T* p, T value) {
+  SKETCH_TOUCH(kWrite, p, sizeof(T));
+  *p = value;
+}
+
+template <class T>
+SKETCH_DEVICE void atomic_add(T* p, T value) {
+  SKETCH_TOUCH(kAtomic, p, sizeof(T));
+  atomicAdd(p, value);
+}
+
+// CUDA's own vector types, which nvcc never splits into narrower accesses.
+template <int Bytes>
+struct Wire {
+  using type = uint4;
+};
+template <>
+struct Wire<8> {
+  using type = uint2;
+};
+
+template <class T, int V>
+struct Values {
+  T at[V];
+};
+
+// V elements as one load brought them. They are taken apart only where they are used, so that
+// nothing waits on a load before the next is issued.
+template <class T, int V>
+struct Pack {
+  typename Wire<V * sizeof(T)>::type raw;
+
+  SKETCH_DEVICE Acc<T> operator[](int i) const { return widen(bit_cast<Values<T, V>>(raw).at[i]); }
+};
+
+template <int Bytes>
+SKETCH_DEVICE bool is_aligned(const void* p) {
+  return reinterpret_cast<uintptr_t>(p) % Bytes == 0;
+}
+
+// A tile of a matrix, 2^log_width columns across, whose elements are numbered row by row.
+// It may reach past the matrix on any side but the left.
+struct Window {
+  int64_t row, col;
+  int log_width;
+
+  SKETCH_DEVICE int64_t row_of(int e) const { return row + (e >> log_width); }
+  SKETCH_DEVICE int64_t col_of(int e) const { return col + (e & ((1 << log_width) - 1)); }
+  SKETCH_DEVICE bool holds(const Matrix& a, int e) const {
+    return uint64_t(row_of(e)) < uint64_t(a.rows) && col_of(e) < a.cols;
+  }
+  template <class T>
+  SKETCH_DEVICE T* address(const Matrix& a, int e) const {
+    return const_cast<T*>(a.at<T>(row_of(e), col_of(e)));
+  }
+
+  // Whether elements e to e + V - 1 exist, and are adjacent and aligned in memory.
+  template <class T, int V>
+  SKETCH_DEVICE bool is_pack(const Matrix& a, int e) const {
+    const int width = 1 << log_width;
+    const bool adjacent = a.row_major() && (width >= V || a.row_stride == width);
+    return adjacent && holds(a, e) && holds(a, e + V - 1) &&
+           is_aligned<V * sizeof(T)>(address<T>(a, e));
+  }
+};
+
+// Elements e to e + V - 1 of a window, and zeros where the matrix has none. V divides e.
+template <class T, int V>
+SKETCH_DEVICE Pack<T, V> read_pack(const Matrix& a, const Window& w, int e) {
+  using Raw = typename Wire<V * sizeof(T)>::type;
+  if (w.is_pack<T, V>(a, e)) return {read(reinterpret_cast<const Raw*>(w.address<T>(a, e)))};
+  Values<T, V> pack;
+  SKETCH_UNROLL
+  for (int i = 0; i < V; ++i) pack.at[i] = w.holds(a, e + i) ? read(w.address<T>(a, e + i)) : T{};
+  return {bit_cast<Raw>(pack)};
+}
+
+template <class T, int V>
+SKETCH_DEVICE void write_pack(const Matrix& a, const Window& w, int e, const Values<T, V>& pack) {
+  using Raw = typename Wire<V * sizeof(T)>::type;
+  if (w.is_pack<T, V>(a, e)) {
+    return write(reinterpret_cast<Raw*>(w.address<T>(a, e)), bit_cast<Raw>(pack));
+  }
+  SKETCH_UNROLL
+  for (int i = 0; i < V; ++i) {
+    if (w.holds(a, e + i)) write(w.address<T>(a, e + i), pack.at[i]);
+  }
+}
+
+SKETCH_INLINE Matrix dense(const void* data, int64_t rows, int64_t cols) {
+  return {data, Dtype{}, rows, cols, cols, 1};
+}
+
+// For loops in which each thread of the grid takes items of its own.
+SKETCH_DEVICE int64_t grid_thread() { return int64_t{blockIdx.x} * blockDim.x + threadIdx.x; }
+SKETCH_DEVICE int64_t grid_threads() { return int64_t{gridDim.x} * blockDim.x; }
+
+}  // namespace sketch::cuda
