@@ -1,0 +1,100 @@
+"""Finds and loads the CPU and CUDA binaries, and holds their switches."""
+
+import ctypes
+import itertools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+PACKAGE = Path(__file__).resolve().parent.parent
+KERNELS = ("auto", "scatter", "gather", "shared")
+HOW_TO_BUILD_CUDA = (
+    "To get the CUDA kernels, install an nvcc of the same major version as torch's CUDA, then run "
+    "`pip install --no-build-isolation .` in the torchsketch checkout."
+)
+
+
+def _find(name: str) -> Path | None:
+    return next(PACKAGE.glob(f"{name}.*so"), None)
+
+
+def _load(path: Path) -> ctypes.CDLL:
+    torch.ops.load_library(str(path))
+    return ctypes.CDLL(str(path))
+
+
+def _load_cpu() -> ctypes.CDLL:
+    path = _find("_cpu")
+    if path is None:
+        raise ImportError(
+            f"torchsketch was imported from {PACKAGE}, which holds no compiled binary. If that is "
+            "a source checkout, it hides the installed package: start Python in another "
+            "directory, or build in place with `pip install -e .`."
+        )
+    if torch.torch_version.TorchVersion(torch.__version__) < (2, 10):
+        raise ImportError(f"torchsketch needs torch 2.10 or later, not {torch.__version__}")
+    return _load(path)
+
+
+def _load_cuda() -> tuple[ctypes.CDLL | None, str]:
+    """The binary, or None and the reason."""
+    path = _find("_cuda")
+    if path is None:
+        return None, "the CUDA binary was not built"
+    if torch.version.cuda is None:
+        return None, f"torch {torch.__version__} is not a CUDA build"
+    # Read before loading: beside a second CUDA runtime the load itself might succeed.
+    if f"libcudart.so.{torch.version.cuda.split('.')[0]}".encode() not in path.read_bytes():
+        return None, f"the CUDA binary was built for another CUDA than {torch.version.cuda}"
+    try:
+        return _load(path), ""
+    except OSError as error:
+        return None, f"the CUDA binary does not load: {error.__cause__ or error}"
+
+
+cpu = _load_cpu()
+cuda, cuda_obstacle = _load_cuda()
+library = torch.library.Library("sketch", "FRAGMENT")
+
+cpu.torchsketch_path_name.restype = ctypes.c_char_p
+CPU_PATHS: tuple[str, ...] = tuple(
+    name.decode() for name in itertools.takewhile(bool, map(cpu.torchsketch_path_name, range(8)))
+)
+
+
+def cpu_path() -> str:
+    return CPU_PATHS[cpu.torchsketch_path()]
+
+
+def choose_cpu_path(name: str) -> None:
+    if name not in CPU_PATHS:
+        raise ValueError(f"this processor has the CPU paths {', '.join(CPU_PATHS)}, not {name!r}")
+    cpu.torchsketch_choose_path(CPU_PATHS.index(name))
+
+
+def cuda_architectures() -> list[str]:
+    if cuda is None:
+        return []
+    cuda.torchsketch_architectures.restype = ctypes.c_char_p
+    return [f"sm_{int(code) // 10}" for code in cuda.torchsketch_architectures().split(b",")]
+
+
+@contextmanager
+def forced_kernel(name: str) -> Iterator[None]:
+    """Forces one of KERNELS wherever it can serve the input, in the whole process."""
+
+    def force(kernel: int) -> None:
+        for binary in filter(None, (cpu, cuda)):
+            binary.torchsketch_force_kernel(kernel)
+
+    force(KERNELS.index(name))
+    try:
+        yield
+    finally:
+        force(0)
+
+
+choose_cpu_path(os.environ.get("TORCHSKETCH_CPU_PATH") or CPU_PATHS[0])

@@ -1,0 +1,97 @@
+"""Gradients pass through the linear maps, and are refused, never dropped, everywhere else."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .binaries import library
+
+Map = Callable[[Tensor], Tensor]
+Result = TypeVar("Result")
+
+
+def _transformed() -> bool:
+    """Whether forward mode or `torch.func` is at work. `requires_grad` shows neither."""
+    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+class _Linear(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, apply: Map, adjoint: Map) -> Tensor:
+        return apply(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Map, Map], output: Tensor) -> None:
+        _, ctx.map, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return linear(gradient, ctx.adjoint, ctx.map), None, None
+
+
+class _LinearWithTangent(_Linear):
+    """Apart from `_Linear`, because `torch.compile` cannot trace a Function that has a `jvp`."""
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return linear(tangent, ctx.map, ctx.adjoint)
+
+
+def linear(x: Tensor, apply: Map, adjoint: Map) -> Tensor:
+    """`apply(x)`, differentiable through `adjoint`. No tensor is saved."""
+    wanted = x.requires_grad and torch.is_grad_enabled()
+    if torch.compiler.is_compiling():
+        return _Linear.apply(x, apply, adjoint) if wanted else apply(x)
+    return _LinearWithTangent.apply(x, apply, adjoint) if wanted or _transformed() else apply(x)
+
+
+def _refusal(name: str) -> RuntimeError:
+    return RuntimeError(
+        f"{name} has no gradient. Gradients pass through the sketch modules, on dense input, and "
+        "through torchsketch.fwht. Use those, or detach the input."
+    )
+
+
+def _refuse(gradient: Tensor, shape: list[int], dtype: torch.dtype, name: str) -> Tensor:
+    raise _refusal(name)
+
+
+# An op, so that a compiled backward raises when it runs and not when it is traced.
+library.define("_refuse(Tensor gradient, SymInt[] shape, ScalarType dtype, str name) -> Tensor")
+library.impl("_refuse", _refuse, "CompositeExplicitAutograd")
+
+
+class _Refused(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, name: str, box: list[Any], *inputs: Tensor) -> Any:
+        # The result comes in a box, or autograd would take it for an input and return a view.
+        ctx.name, ctx.inputs = name, [(t.shape, t.dtype) for t in inputs]
+        return box.pop()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+        refuse = torch.ops.sketch._refuse
+        return None, None, *(refuse(gradient, *described, ctx.name) for described in ctx.inputs)
+
+
+def tracked(name: str, inputs: Iterable[object]) -> list[Tensor]:
+    """The inputs that autograd follows. Raises at once where the refusal cannot wait."""
+    tensors = [t for t in inputs if isinstance(t, Tensor)]
+    followed = [t for t in tensors if t.requires_grad] if torch.is_grad_enabled() else []
+    if _transformed():
+        dense = (t for t in tensors if t.layout == torch.strided)
+        if any(forward_ad.unpack_dual(t).tangent is not None for t in dense):
+            raise _refusal(name)
+        if followed and torch._C._are_functorch_transforms_active():
+            raise _refusal(name)
+    return followed
+
+
+def refusing(name: str, result: Result, followed: list[Tensor]) -> Result:
+    """`result`, a tensor or a tuple of them, such that a backward through it raises."""
+    return _Refused.apply(name, [result], *followed) if followed else result

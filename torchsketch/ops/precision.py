@@ -1,0 +1,31 @@
+"""Which dtype a sum or a product is made in."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+
+
+def acc_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half types accumulate in float32."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def wide_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.float64)
+
+
+def product_dtype(t: torch.Tensor) -> torch.dtype:
+    """A dtype in which matrix products of `t` lose no digits.
+
+    Where the caller has allowed TF32 or bfloat16 products, that is float64. Switching the setting
+    off for a while would change it under the caller's other threads too.
+    """
+    backend = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(t.device.type)
+    reduced = backend is not None and backend.matmul.fp32_precision in ("tf32", "bf16")
+    return wide_dtype(t.dtype) if reduced else acc_dtype(t.dtype)
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[object]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()

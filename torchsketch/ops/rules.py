@@ -1,0 +1,112 @@
+"""What torch needs to know of each op beside its kernels: fake, vmap and autograd rules."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import composite  # noqa: F401  (defines its ops)
+from .binaries import library
+from .checks import check_countsketch, check_fwht
+from .gradients import refusing, tracked
+from .precision import acc_dtype
+
+
+def _fake_rows(A: Tensor, rows: int, *_: object) -> Tensor:
+    return A.new_empty(rows, *A.shape[1:], dtype=acc_dtype(A.dtype))
+
+
+def _fake_countsketch(A: Tensor, rows: Tensor, signs: Tensor, k: int, *_: bool) -> Tensor:
+    check_countsketch(A, rows, signs, k)
+    return A.new_empty(k, *A.shape[1:])
+
+
+def _fake_fwht(x: Tensor, dim: int = -1, scale: float = 1.0) -> Tensor:
+    check_fwht(x, dim)
+    return x.new_empty(x.shape)
+
+
+def _fake_sparse(values: Tensor, _i: Tensor, _j: Tensor, n: int, k: int, *_: int) -> Tensor:
+    return values.new_empty(k, n)
+
+
+def _fake_sums(A: Tensor, b: Tensor, x: Tensor, P: Tensor | None, gram: bool) -> tuple[Tensor, ...]:
+    order = A.shape[1] if gram else 0
+    return x.new_empty(order, order), x.new_empty(x.shape), x.new_empty(x.shape[1])
+
+
+# These map each column of their first argument alone, to as many rows as their second says.
+_COLUMNWISE = (
+    "_sparse_sign",
+    "_sparse_sign_cuda",
+    "_sparse_sign_adjoint",
+    "_srht",
+    "_srht_adjoint",
+    "_gaussian",
+    "_gaussian_adjoint",
+)
+
+FAKES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(_COLUMNWISE, _fake_rows),
+    "countsketch": _fake_countsketch,
+    "_countsketch_cuda": _fake_countsketch,
+    "fwht": _fake_fwht,
+    "_sparse_sign_csr": _fake_sparse,
+    "_sparse_sign_coo": _fake_sparse,
+    "_gaussian_tile": lambda like, k, cols, *_: like.new_empty(k, cols),
+    "_draw": lambda indices, *_: indices.new_empty(indices.shape[0], 4),
+    "_normal_sums": _fake_sums,
+    "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),
+}
+
+
+def _op(name: str) -> Any:
+    return getattr(torch.ops.sketch, name).default
+
+
+def _vmap_columns(op: Any, info: Any, dims: Any, A: Tensor, *args: object) -> tuple[Tensor, int]:
+    A = A.movedim(dims[0], 1)
+    Y = op(A.flatten(1), *args)
+    return Y.view(Y.shape[0], *A.shape[1:]), 1
+
+
+def _vmap_countsketch(info: Any, dims: Any, *args: Any) -> tuple[Tensor, int]:
+    op = _op("countsketch")
+    if dims[1] is None and dims[2] is None:
+        return _vmap_columns(op, info, dims, *args)
+    results = [
+        op(*(t if dim is None else t.select(dim, i) for t, dim in zip(args, dims, strict=True)))
+        for i in range(info.batch_size)
+    ]
+    return torch.stack(results), 0
+
+
+def _vmap_fwht(
+    info: Any, dims: Any, x: Tensor, dim: int = -1, scale: float = 1.0
+) -> tuple[Tensor, int]:
+    if not 1 - x.ndim <= dim < x.ndim - 1:
+        raise ValueError(f"dim {dim} is out of range for a tensor of {x.ndim - 1} dimensions")
+    return _op("fwht")(x.movedim(dims[0], 0), dim + (dim >= 0), scale), 0
+
+
+def _without_gradient(name: str, op: Any, *args: object) -> Any:
+    # torch's default for an op without an autograd rule only warns, and drops the gradient.
+    followed = tracked(name, args)
+    with torch._C._AutoDispatchBelowAutograd():
+        result = op(*args)
+    return refusing(name, result, followed)
+
+
+for _name, _fake in FAKES.items():
+    torch.library.register_fake(f"sketch::{_name}", _fake, lib=library)
+    _rule = functools.partial(_without_gradient, f"torch.ops.sketch.{_name}", _op(_name))
+    library.impl(_name, _rule, "Autograd")
+
+for _name, _vmap in {
+    **{name: functools.partial(_vmap_columns, _op(name)) for name in _COLUMNWISE},
+    "countsketch": _vmap_countsketch,
+    "fwht": _vmap_fwht,
+}.items():
+    torch.library.register_vmap(f"sketch::{_name}", _vmap, lib=library)

@@ -1,0 +1,115 @@
+"""What every sketch does, in terms of the few things that each kind defines."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from ..ops.gradients import linear
+from ..ops.precision import acc_dtype
+from .arguments import check_dtype, check_fits, integer, row_axis
+
+
+def _along(A: Tensor, axis: int, rows: int, product: Callable[[Tensor], Tensor]) -> Tensor:
+    """Applies `product`, which maps real matrices to `rows` rows, along one axis of any tensor."""
+    if A.ndim == 2 and axis == 0 and not A.is_complex():
+        return product(A).to(A.dtype)
+    X = (torch.view_as_real(A.resolve_conj()) if A.is_complex() else A).movedim(axis, 0)
+    Y = product(X.flatten(1) if X.ndim > 1 else X.unsqueeze(1))
+    Y = Y.reshape(rows, *X.shape[1:]).movedim(0, axis).contiguous()
+    return torch.view_as_complex(Y) if A.is_complex() else Y.to(A.dtype)
+
+
+class Sketch(nn.Module):
+    """A random k x d matrix S with E|Sx|^2 = |x|^2, which is never stored.
+
+    This is the type of all sketches. The methods that a kind defines are not public.
+    """
+
+    _takes_sparse = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(k, d)."""
+        raise NotImplementedError
+
+    @property
+    def seed(self) -> int:
+        raise NotImplementedError
+
+    def forward(self, A: Tensor, *, dim: int | None = None, offset: int | None = None) -> Tensor:
+        """S @ A: (d,) -> (k,), (d, n) -> (k, n) and (..., d, n) -> (..., k, n).
+
+        `dim` picks another axis to sketch. With `offset=i`, A is only the rows from i on, and the
+        result is their part of the product; the parts add up.
+
+        Equivalent to `S.to_dense(A.dtype)[:, i : i + len(A)] @ A`.
+        """
+        axis = row_axis(A, dim)
+        (k, d), rows = self.shape, A.shape[axis]
+        if offset is None and rows != d:
+            raise ValueError(
+                f"the sketch takes d = {d} rows, but the input of shape {tuple(A.shape)} has {rows} "
+                f"along axis {axis}; pass dim= for another axis, or offset= for a block of rows"
+            )
+        start = 0 if offset is None else integer("offset", offset, 0, d)
+        if start + rows > d:
+            raise ValueError(f"a block of {rows} rows at offset {start} ends past d = {d}")
+        if A.layout != torch.strided:
+            return self._sparse_forward(A, axis, start)
+        apply, adjoint = self._maps(start, rows)
+        return _along(A, axis, k, lambda X: linear(X, apply, adjoint))
+
+    def __matmul__(self, A: Tensor) -> Tensor:
+        return self(A)
+
+    def adjoint(self, Y: Tensor, *, dim: int | None = None) -> Tensor:
+        """S.T @ Y: (k,) -> (d,), (k, n) -> (d, n) and (..., k, n) -> (..., d, n)."""
+        axis, (k, d) = row_axis(Y, dim), self.shape
+        if Y.layout != torch.strided:
+            raise TypeError(f"the adjoint takes a dense tensor, not {Y.layout}")
+        if Y.shape[axis] != k:
+            raise ValueError(
+                f"the adjoint takes k = {k} rows, but the input of shape {tuple(Y.shape)} has "
+                f"{Y.shape[axis]} along axis {axis}"
+            )
+        check_fits("the adjoint", d * (Y.numel() // k), Y.dtype, Y.device)
+        apply, adjoint = self._maps(0, d)
+        return _along(Y, axis, d, lambda X: linear(X.to(acc_dtype(X.dtype)), adjoint, apply))
+
+    def to_dense(
+        self, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None
+    ) -> Tensor:
+        """The k x d matrix itself."""
+        check_dtype(dtype)
+        like = torch.empty(0, dtype=acc_dtype(dtype.to_real()), device=device)
+        check_fits("the dense matrix", self.shape[0] * self.shape[1], like.dtype, like.device)
+        return self._dense(like).to(dtype)
+
+    def _maps(self, offset: int, rows: int) -> tuple[Callable[[Tensor], Tensor], ...]:
+        return (
+            lambda A: self._product(A, offset),
+            lambda Y: self._adjoint_product(Y, offset, rows),
+        )
+
+    def _sparse_forward(self, A: Tensor, axis: int, offset: int) -> Tensor:
+        raise TypeError(
+            f"{type(self).__name__} takes dense tensors, not {A.layout}; sparse input needs a "
+            "CountSketch, a SparseSign or a MultiSketch that starts with one"
+        )
+
+    def _product(self, A: Tensor, offset: int) -> Tensor:
+        """S[:, offset : offset + len(A)] @ A for a real matrix, in its accumulation dtype."""
+        raise NotImplementedError
+
+    def _adjoint_product(self, Y: Tensor, offset: int, rows: int) -> Tensor:
+        """S[:, offset : offset + rows].T @ Y for a float32 or float64 matrix."""
+        raise NotImplementedError
+
+    def _dense(self, like: Tensor) -> Tensor:
+        """S with the dtype, float32 or float64, and the device of `like`."""
+        raise NotImplementedError
+
+    def _chain(self) -> list["Sketch"]:
+        """The sketches that make this one up, in the order in which they apply."""
+        return [self]
