@@ -1,0 +1,32 @@
+"""Random sketching and tall least squares for PyTorch.
+
+The names in `__all__`, and `countsketch` and `fwht` under `torch.ops.sketch`, are the public
+interface.
+"""
+
+from . import distributed, streaming
+from .hadamard import fwht
+from .sketches import SRHT, CountSketch, GaussianSketch, MultiSketch, Sketch, SparseSign
+from .solvers import lstsq, normal_equations, rand_cholqr, rand_cholqr_lstsq, sketch_and_solve
+from .solvers.solve import LstsqReport, LstsqResult
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SRHT",
+    "CountSketch",
+    "GaussianSketch",
+    "LstsqReport",
+    "LstsqResult",
+    "MultiSketch",
+    "Sketch",
+    "SparseSign",
+    "distributed",
+    "fwht",
+    "lstsq",
+    "normal_equations",
+    "rand_cholqr",
+    "rand_cholqr_lstsq",
+    "sketch_and_solve",
+    "streaming",
+]

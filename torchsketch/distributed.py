@@ -1,0 +1,140 @@
+"""Sketches and least squares for rows that are spread over `torch.distributed` ranks.
+
+Every rank of the group must make the same call, and every rank gets the whole result. Bad input on
+one rank raises on all.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .ops.gradients import refusing, tracked
+from .ops.precision import acc_dtype
+from .sketches import Sketch
+from .sketches.arguments import row_axis
+from .solvers.arrays import ArrayRows, as_array, home_device, working_dtype
+from .solvers.calls import eager
+from .solvers.groups import Group, GroupRows
+from .solvers.solve import LstsqReport, LstsqResult, Options, deliver, solve
+
+__all__ = ["lstsq", "sketch"]
+
+
+def _is_dtensor(t: object) -> bool:
+    return isinstance(t, Tensor) and hasattr(t, "placements")
+
+
+def _group_of(A: Any, group: Any) -> Group:
+    if group is None and _is_dtensor(A) and A.device_mesh.ndim == 1:
+        group = A.device_mesh.get_group()
+    return Group(group, A)
+
+
+def _local(name: str, t: Any) -> Any:
+    if not _is_dtensor(t):
+        return t
+    if len(t.placements) != 1 or not t.placements[0].is_shard(0):
+        raise ValueError(f"{name} must be sharded by rows, [Shard(0)], not {list(t.placements)}")
+    return t.to_local()
+
+
+def _check_device(ranks: Group, device: torch.device) -> None:
+    if ranks.needs_cuda and device.type != "cuda":
+        raise ValueError(f"an NCCL group needs tensors on a CUDA device, not on {device}")
+
+
+@contextmanager
+def _raising_everywhere(ranks: Group) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        ranks.report(error)
+        raise
+
+
+@eager
+def sketch(S: Sketch, A_local: Tensor, group: Any = None) -> Tensor:
+    """S @ A, where A is the ranks' blocks stacked in rank order, or a row-sharded `DTensor`.
+
+    Blocks are (d_i,) or (d_i, n), and may be uneven or empty. S must be the same on every rank.
+    Only k x n numbers travel: a multisketch applies all its stages first.
+    """
+    name, ranks = "torchsketch.distributed.sketch", _group_of(A_local, group)
+    with _raising_everywhere(ranks):
+        if not isinstance(S, Sketch):
+            raise TypeError(f"S must be a sketch, not {type(S).__name__}")
+        A = _local("A", A_local)
+        row_axis(A, 0)
+        if A.ndim > 2:
+            raise ValueError(f"A must be a vector or a matrix, not of shape {tuple(A.shape)}")
+        _check_device(ranks, A.device)
+        followed = tracked(name, [A])
+        common = {
+            "the call": "sketch",
+            "the seed of the sketch": S.seed,
+            "the shape of the sketch": S.shape,
+            "the kind of sketch": hashlib.sha256(repr(S._chain()).encode()).hexdigest()[:12],
+            "n, the number of columns": A.shape[1:],
+            "the dtype": str(A.dtype),
+            "the type of device": A.device.type,
+        }
+    heights = [own[0] for own in ranks.meet([len(A)], common)]
+    if sum(heights) != S.shape[1]:
+        raise ValueError(
+            f"the sketch takes d = {S.shape[1]} rows, but the ranks hold {sum(heights)}"
+        )
+
+    # A sparse block is checked only as it is read, and may not suit the sketch.
+    with _raising_everywhere(ranks):
+        part = S(A.detach(), offset=sum(heights[: ranks.rank]))
+    ranks.meet([], {})
+    return refusing(name, ranks.combine(part.to(acc_dtype(A.dtype))).to(A.dtype), followed)
+
+
+@eager
+def lstsq(
+    A_local: Any,
+    b_local: Any,
+    group: Any = None,
+    *,
+    rcond: float | None = None,
+    ridge: float = 0.0,
+    weights: Any = None,
+    seed: int | None = 0,
+    report: Callable[[LstsqReport], object] | None = None,
+) -> LstsqResult:
+    """`torchsketch.lstsq` of the ranks' blocks stacked in rank order, or of row-sharded `DTensor`s.
+
+    Blocks may be uneven or empty, and `weights` are those of the local rows. With `seed=None`, all
+    ranks use the seed that rank 0 draws.
+    """
+    name, ranks = "torchsketch.distributed.lstsq", _group_of(A_local, group)
+    with _raising_everywhere(ranks):
+        options = Options.checked(rcond, ridge, seed, report)
+        A, b, w = _local("A", A_local), _local("b", b_local), _local("weights", weights)
+        followed, device = tracked(name, (A, b, w)), home_device(A, b, w)
+        _check_device(ranks, device)
+        A, b, w = as_array("A", A), as_array("b", b), None if w is None else as_array("weights", w)
+        local = ArrayRows(A, b, working_dtype(A, b), device, w)
+        common = {
+            "the call": "lstsq",
+            "n, the number of columns": local.n,
+            "the shape of a row of b": b.shape[1:],
+            "the dtype": str(local.dtype),
+            "the type of device": device.type,
+            "rcond": options.rcond,
+            "ridge": options.ridge,
+            "the seed": None if seed is None else options.seed,
+        }
+    headers = ranks.meet([local.d, options.seed, report is not None], common)
+    heights, seeds, reports = (list(column) for column in zip(*headers, strict=True))
+    # A report takes a pass, in which the ranks that want none must join.
+    report = report or ((lambda _: None) if any(reports) else None)
+    rows = GroupRows(local, ranks, heights)
+    solved = solve(rows, dataclasses.replace(options, seed=seeds[0], report=report))
+    return deliver(name, solved.result(rows.d > rows.n, b.ndim == 1), device, followed)

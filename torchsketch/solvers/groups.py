@@ -1,0 +1,101 @@
+"""Row blocks that are spread over a process group."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .rows import Block, DerivedRows, Rows
+
+HEADER_BYTES = 256
+
+
+class Group:
+    """The three collectives in use, all of which gloo and NCCL have."""
+
+    def __init__(self, group: Any, like: object) -> None:
+        if not dist.is_available() or not dist.is_initialized():
+            raise RuntimeError("call torch.distributed.init_process_group first")
+        self._group, self.rank = group, dist.get_rank(group)
+        if self.rank < 0:
+            raise ValueError("this process is not a member of the group")
+        backend = str(dist.get_backend(group))
+        self.needs_cuda = "nccl" in backend and "gloo" not in backend
+        # Every rank must reach the same backend for the header, whatever its input is.
+        self._device = torch.device("cuda" if self.needs_cuda else "cpu")
+        if self.needs_cuda and isinstance(like, Tensor) and like.is_cuda:
+            self._device = like.device
+
+    def combine(self, t: Tensor, *, maximum: bool = False) -> Tensor:
+        t = t.resolve_conj().contiguous()
+        if t.numel():
+            op = dist.ReduceOp.MAX if maximum else dist.ReduceOp.SUM
+            dist.all_reduce(torch.view_as_real(t) if t.is_complex() else t, op, self._group)
+        return t
+
+    def agree(self, t: Tensor) -> Tensor:
+        t = t.resolve_conj().contiguous()
+        if t.numel():
+            real = torch.view_as_real(t) if t.is_complex() else t
+            dist.broadcast(real, group=self._group, group_src=0)
+        return t
+
+    def _gather(self, header: Any) -> list[Any]:
+        text = json.dumps(header, separators=(",", ":")).encode().ljust(HEADER_BYTES)
+        mine = torch.tensor(list(text), dtype=torch.uint8, device=self._device)
+        everyone = [torch.empty_like(mine) for _ in range(dist.get_world_size(self._group))]
+        dist.all_gather(everyone, mine, self._group)
+        return [json.loads(row.tobytes()) for row in torch.stack(everyone).cpu().numpy()]
+
+    def report(self, error: Exception) -> None:
+        """Takes the place of `meet` on a rank with bad input, so that the others raise too."""
+        text = f"{type(error).__name__}: {error}"
+        while len(json.dumps(text)) > HEADER_BYTES:
+            text = text[: min(len(text), HEADER_BYTES) - 1]
+        self._gather(text)
+
+    def meet(self, own: list[int], common: dict[str, Any]) -> list[list[int]]:
+        """Returns every rank's `own`. Raises on all ranks if one failed or `common` differs."""
+        headers = self._gather([own, list(common.values())])
+        for rank, header in enumerate(headers):
+            if isinstance(header, str):
+                raise ValueError(f"rank {rank} has bad input: {header}")
+        for rank, (_, values) in enumerate(headers):
+            for name, first, value in zip(common, headers[0][1], values, strict=False):
+                if value != first:
+                    raise ValueError(
+                        f"the ranks disagree on {name}: rank 0 has {first}, rank {rank} has {value}"
+                    )
+        return [header[0] for header in headers]
+
+
+class GroupRows(DerivedRows):
+    """The rows of all ranks, stacked in rank order. `base` is this rank's."""
+
+    def __init__(self, base: Rows, group: Group, heights: list[int]) -> None:
+        super().__init__(base)
+        self._group, self._first, self._d = group, sum(heights[: group.rank]), sum(heights)
+
+    @property
+    def d(self) -> int:
+        return self._d
+
+    def blocks(self, *, small: bool = False, sparse: bool = False) -> Iterator[Block]:
+        for offset, A, b in super().blocks(small=small, sparse=sparse):
+            yield Block(self._first + offset, A, b)
+
+    def sample(self, count: int) -> None:
+        return None
+
+    @property
+    def leads(self) -> bool:
+        return self._group.rank == 0
+
+    def combine(self, t: Tensor, *, maximum: bool = False) -> Tensor:
+        return self._group.combine(t, maximum=maximum)
+
+    def agree(self, t: Tensor) -> Tensor:
+        return self._group.agree(t)
