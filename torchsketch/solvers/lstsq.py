@@ -98,7 +98,7 @@ def _select(a: Array, core: int, index: tuple[int, ...]) -> Array:
 
 
 def _solve_wide_ridge(rows: ArrayRows, options: Options) -> Solved:
-    """x leads the shortest solution of [A, sqrt(ridge) I] [x; s] = b, which needs no n x n block."""
+    """x leads the shortest solution of [A, sqrt(ridge) I] [x; s] = b, with no n x n block."""
     whole = rows.whole()
     slack = math.sqrt(options.ridge) * torch.eye(rows.d, dtype=rows.dtype, device=rows.device)
     joined = ArrayRows(torch.cat([whole.A, slack], dim=1), whole.b, rows.dtype, rows.device)

@@ -39,7 +39,7 @@ class Sums(NamedTuple):
 
 
 def normal_sums(rows: Rows, x: Tensor, P: Tensor | None = None, *, gram: bool = False) -> Sums:
-    """One pass. x must be exact in the working dtype, and P, the identity if None, of that dtype."""
+    """One pass. x must be exact in the working dtype, and P, if given, of that dtype."""
     order = rows.n if gram else 0
     totals = Sums(rows.zeros(order, order), torch.zeros_like(x), rows.zeros(rows.m).real.clone())
     for _, A, b in rows.blocks():

@@ -49,7 +49,7 @@ def rand_cholqr(
     Equivalent to `torch.linalg.qr(A)`, up to the signs of the columns of Q.
     """
     no_b = (
-        torch.empty(A.shape[:1] + (0,), dtype=A.dtype, device=A.device)
+        torch.empty((*A.shape[:1], 0), dtype=A.dtype, device=A.device)
         if isinstance(A, Tensor)
         else A
     )

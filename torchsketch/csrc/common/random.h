@@ -17,14 +17,18 @@ struct Words {
 };
 
 // Philox4x32-10 of Salmon, Moraes, Dror and Shaw (2011).
+constexpr int kPhiloxRounds = 10;
+constexpr uint32_t kPhiloxFactor0 = 0xD2511F53u, kPhiloxFactor1 = 0xCD9E8D57u;
+constexpr uint32_t kPhiloxStep0 = 0x9E3779B9u, kPhiloxStep1 = 0xBB67AE85u;
+
 SKETCH_INLINE Words philox(Words c, uint64_t key) {
   uint32_t key0 = uint32_t(key), key1 = uint32_t(key >> 32);
   SKETCH_UNROLL
-  for (int round = 0; round < 10; ++round) {
-    const uint64_t p = uint64_t{0xD2511F53u} * c.x, q = uint64_t{0xCD9E8D57u} * c.z;
+  for (int round = 0; round < kPhiloxRounds; ++round) {
+    const uint64_t p = uint64_t{kPhiloxFactor0} * c.x, q = uint64_t{kPhiloxFactor1} * c.z;
     c = {uint32_t(q >> 32) ^ c.y ^ key0, uint32_t(q), uint32_t(p >> 32) ^ c.w ^ key1, uint32_t(p)};
-    key0 += 0x9E3779B9u;
-    key1 += 0xBB67AE85u;
+    key0 += kPhiloxStep0;
+    key1 += kPhiloxStep1;
   }
   return c;
 }

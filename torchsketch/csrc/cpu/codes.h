@@ -9,17 +9,53 @@ namespace {
 
 using WordBlock = uint32_t[4][kHashRows];
 
-// Key::draw for kHashRows consecutive indices, as a loop that the compiler vectorises.
+// Key::draw for kHashRows consecutive indices.
+#if SKETCH_VECTOR_BYTES > 16
+// Each word has a 64-bit lane, whose upper half may hold anything. That is the form in which x86
+// multiplies, and it takes half the instructions that the compiler finds for `philox`.
 inline void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& words) {
-  const uint32_t low = uint32_t(first), high = uint32_t(uint64_t(first) >> 32);
-  for (uint32_t i = 0; i < kHashRows; ++i) {
-    const Words w = philox({low + i, high + (low + i < low), channel, key.k}, key.seed);
-    words[0][i] = w.x;
-    words[1][i] = w.y;
-    words[2][i] = w.z;
-    words[3][i] = w.w;
+  using Wide = Vec<uint64_t>;
+  using Narrow = typename VectorOf<uint32_t, kVectorBytes / 2>::type;
+  constexpr int kWidth = kLanes<uint64_t>, kChains = kVectorBytes / 16;  // chains hide latency
+  Wide lanes;
+  for (int i = 0; i < kWidth; ++i) lanes[i] = i;
+  for (int at = 0; at < kHashRows; at += kChains * kWidth) {
+    Wide c[kChains][4];
+    SKETCH_UNROLL
+    for (int u = 0; u < kChains; ++u) {
+      c[u][0] = lanes + uint64_t(first + at + u * kWidth);
+      c[u][1] = c[u][0] >> 32;
+      c[u][2] = splat<uint64_t>(channel);
+      c[u][3] = splat<uint64_t>(key.k);
+    }
+    Wide key0 = splat(key.seed), key1 = splat(key.seed >> 32);
+    for (int round = 0; round < kPhiloxRounds;
+         ++round, key0 += kPhiloxStep0, key1 += kPhiloxStep1) {
+      SKETCH_UNROLL
+      for (int u = 0; u < kChains; ++u) {
+        const Wide p = low_product(c[u][0], kPhiloxFactor0),
+                   q = low_product(c[u][2], kPhiloxFactor1);
+        c[u][0] = high_half(q) ^ c[u][1] ^ key0;
+        c[u][1] = q;
+        c[u][2] = high_half(p) ^ c[u][3] ^ key1;
+        c[u][3] = p;
+      }
+    }
+    SKETCH_UNROLL
+    for (int i = 0; i < 4 * kChains; ++i) {
+      const Narrow word = __builtin_convertvector(c[i / 4][i % 4], Narrow);
+      memcpy(words[i % 4] + at + i / 4 * kWidth, &word, sizeof(word));
+    }
   }
 }
+#else
+inline void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& words) {
+  for (int i = 0; i < kHashRows; ++i) {
+    const Words drawn = key.draw(first + i, channel);
+    for (int w = 0; w < 4; ++w) words[w][i] = drawn[w];
+  }
+}
+#endif
 
 // codes[s][i] is entry s of row `row + i`, for i below `count`.
 struct CodeBlock {

@@ -7,21 +7,31 @@
 namespace sketch::cpu {
 namespace {
 
-// Adds `count` rows of x into their buckets. A row is `Vectors` vectors, held in registers, or
-// any `width` if that is 0. `shift` is how far ahead to prefetch x, if at all.
-template <class A, int Vectors>
-void scatter_rows(const A* x, int64_t stride, int64_t shift, int count, const CodeBlock& block,
-                  int nnz, A* sums, int64_t width) {
-  if (Vectors) width = Vectors * kLanes<A>;
-  for (int i = 0; i < count; ++i, x += stride) {
-    if (shift) prefetch(x, shift, width * sizeof(A));
-    Vec<A> row[Vectors + 1];
+// Rows of x on their way into the rows of `sums`, both `width` across.
+template <class A>
+struct ScatterRun {
+  const A* x;
+  int64_t stride;
+  int64_t shift;  // how far ahead to prefetch x, in bytes, unless it is `Staged`
+  int count, nnz;
+  A* sums;
+  int64_t width;
+};
+
+// For sums in the level-2 cache. A row is `Vectors` vectors, held in registers.
+template <class A, int Vectors, bool Staged>
+void scatter_short(const ScatterRun<A> run, const CodeBlock& block, Lookahead& ahead) {
+  Lookahead next = ahead;
+  constexpr int kWidth = Vectors * kLanes<A>;
+  const A* x = run.x;
+  for (int i = 0; i < run.count; ++i, x += run.stride) {
+    Staged ? next.advance<kWidth * sizeof(A) / 2>() : prefetch(x, run.shift, kWidth * sizeof(A));
+    Vec<A> row[Vectors];
     SKETCH_UNROLL
     for (int v = 0; v < Vectors; ++v) row[v] = load(x + v * kLanes<A>);
-    for (int s = 0; s < nnz; ++s) {
+    for (int s = 0; s < run.nnz; ++s) {
       const Code code = block.codes[s][i];
-      A* const y = sums + (code >> 1) * width;
-      if (!Vectors) add_scaled(y, x, sign_of<A>(code), width);
+      A* const y = run.sums + int64_t{code >> 1} * kWidth;
       const Vec<A> sign = splat(sign_of<A>(code));
       SKETCH_UNROLL
       for (int v = 0; v < Vectors; ++v) {
@@ -29,129 +39,158 @@ void scatter_rows(const A* x, int64_t stride, int64_t shift, int count, const Co
       }
     }
   }
+  ahead = next;
 }
 
-template <class A>
-void scatter_column(const A* x, int64_t stride, int64_t, int count, const CodeBlock& block, int nnz,
-                    A* sums, int64_t) {
-  for (int s = 0; s < nnz; ++s) {
-    for (int i = 0; i < count; ++i) {
-      sums[block.codes[s][i] >> 1] += sign_of<A>(block.codes[s][i]) * x[i * stride];
+// For rows of any length, and sums anywhere: `Bands` entries of a row at once, from `first` on.
+// Prefetches are spread among the loads, since a burst of them stalls the core.
+template <class A, int Bands, bool Staged>
+SKETCH_INLINE void scatter_row(const ScatterRun<A>& run, const CodeBlock& block, int first, int i,
+                               int later, Lookahead& ahead) {
+  const A* const x = run.x + i * run.stride;
+  A *y[Bands], *next[Bands];
+  Vec<A> sign[Bands];
+  SKETCH_UNROLL
+  for (int s = 0; s < Bands; ++s) {
+    y[s] = run.sums + (block.codes[first + s][i] >> 1) * run.width;
+    next[s] = run.sums + (block.codes[first + s][later] >> 1) * run.width;
+    sign[s] = splat(sign_of<A>(block.codes[first + s][i]));
+  }
+  for (int64_t c = 0; c < run.width; c += kLanes<A>) {
+    Staged ? ahead.step() : prefetch(x + c, run.shift, 1);
+    const Vec<A> v = load(x + c);
+    SKETCH_UNROLL
+    for (int s = 0; s < Bands; ++s) {
+      if (Bands == 1) __builtin_prefetch(next[s] + c);
+      store(y[s] + c, mul_add(v, sign[s], load(y[s] + c)));
     }
   }
 }
 
+template <class A, bool Staged>
+void scatter_long(const ScatterRun<A> run, const CodeBlock& block, Lookahead& ahead) {
+  Lookahead next = ahead;
+  const int lead = int(ceil_div(kSumPrefetchBytes, run.width * sizeof(A)));
+  for (int i = 0; i < run.count; ++i) {
+    const int later = lesser(i + lead, run.count - 1);
+    int s = 0;
+    for (; s + 4 <= run.nnz; s += 4) scatter_row<A, 4, Staged>(run, block, s, i, later, next);
+    for (; s < run.nnz; ++s) scatter_row<A, 1, Staged>(run, block, s, i, later, next);
+  }
+  ahead = next;
+}
+
 template <class A>
-auto scatter_for(int64_t width) {
-  switch (width / kLanes<A>) {
-    case 0: return scatter_column<A>;
-    case 1: return scatter_rows<A, 1>;
-    case 2: return scatter_rows<A, 2>;
-    case 4: return scatter_rows<A, 4>;
-    case 8: return scatter_rows<A, 8>;
-    default: return scatter_rows<A, 0>;
+void scatter_column(const ScatterRun<A> run, const CodeBlock& block, Lookahead&) {
+  for (int s = 0; s < run.nnz; ++s) {
+    for (int i = 0; i < run.count; ++i) {
+      run.sums[block.codes[s][i] >> 1] += sign_of<A>(block.codes[s][i]) * run.x[i * run.stride];
+    }
   }
 }
 
-// Reads A in order and adds each row into a panel of y that fits the cache, if any does.
+template <class A, bool Staged>
+auto scatter_for(int64_t width, bool cached) {
+  if (width == 1) return scatter_column<A>;
+  switch (cached ? width / kLanes<A> : 0) {
+    case 1: return scatter_short<A, 1, Staged>;
+    case 2: return scatter_short<A, 2, Staged>;
+    case 4: return scatter_short<A, 4, Staged>;
+    case 8: return scatter_short<A, 8, Staged>;
+    default: return scatter_long<A, Staged>;
+  }
+}
+
+// Each worker reads its own rows, or columns, into sums of its own.
+//
+// Row-major A is read in order even if the sums then leave the cache: cutting it into panels
+// costs more in page walks than it saves.
 template <class T>
 void scatter(const Context& context, const CountSketchParams& p) {
   using A = Acc<T>;
   const Matrix& a = p.a;
   const int64_t k = p.buckets.k(), fits = cache_budget(context.cache_bytes) / k;
-  const PanelPlan plan = plan_panels<A>(context, a, k, lesser<int64_t>(fits, 2048));
+  const PanelPlan plan = plan_panels<A>(context, a, k, kRowPanelBytes);
   const int64_t width = plan.width, bytes = width * sizeof(A);
-  const auto add_rows = scatter_for<A>(width);
   const PerWorker<A> staging(context, plan.workers, kHashRows * width);
-  sum_panels(context, plan, a, k, A(p.buckets.scale), static_cast<A*>(p.y),
-             [&](int64_t worker, const Tile& t, A* sums) {
+  const auto add_tile = [&](int64_t worker, const Tile& t, A* sums) {
     const bool in_place = std::is_same_v<T, A> && a.row_major() && t.cols == width;
-    for_code_blocks(p.buckets, t.row, t.row + t.rows,
-                    [&](int64_t row, int count, const CodeBlock& block) {
-      for (int s = 0; bytes > fits && s < p.buckets.nnz; ++s) {
-        for (int i = 0; i < count; ++i) prefetch(sums, (block.codes[s][i] >> 1) * bytes, bytes);
-      }
-      if (in_place) {
-        add_rows(a.at<A>(row, t.col), a.row_stride, rows_ahead(bytes) * a.row_stride * sizeof(A),
-                 count, block, p.buckets.nnz, sums, width);
-      } else {
-        pack<T>(a, {row, count, t.col, t.cols}, staging[worker], width);
-        add_rows(staging[worker], width, 0, count, block, p.buckets.nnz, sums, width);
-      }
-    });
-  });
-}
-
-// The rows of each bucket, in order: twice the row, plus one if it subtracts.
-struct BucketLists {
-  const uint32_t* entries;
-  const uint32_t* ends;
-};
-
-// A counting sort. Hashing twice is cheaper than storing the codes.
-inline BucketLists sort_by_bucket(const Context& context, const Buckets& buckets, int64_t rows) {
-  const int64_t k = buckets.k(), total = rows * buckets.nnz;
-  const int64_t workers = std::clamp<int64_t>(total / k, 1, workers_for(context, total * 16));
-  const PerWorker<uint32_t> cursors(context, workers, k);
-  uint32_t* const entries = context.workspace.take<uint32_t>(total);
-  const auto visit = [&](auto f) {
-    share(context, rows, workers, [&](int64_t worker, Range r) {
-      uint32_t* const cursor = cursors[worker];
-      for_code_blocks(buckets, r.begin, r.end, [&](int64_t row, int count, const CodeBlock& block) {
-        for (int s = 0; s < buckets.nnz; ++s) {
-          for (int i = 0; i < count; ++i) {
-            f(cursor[block.codes[s][i] >> 1], uint32_t(row + i) << 1 | (block.codes[s][i] & 1));
-          }
-        }
-      });
-    });
+    const int64_t shift = rows_ahead(bytes) * a.row_stride * sizeof(A);
+    const auto add_rows = in_place ? scatter_for<A, false>(width, bytes <= fits)
+                                   : scatter_for<A, true>(width, bytes <= fits);
+    // Columns are fetched several blocks at a time, which makes longer runs of memory.
+    const int64_t reach =
+        a.row_major() ? kHashRows : round_up(kColumnPrefetchBytes / sizeof(T), kHashRows);
+    Lookahead next;
+    const auto add_block = [&](int64_t row, int count, const CodeBlock& block) {
+      const int nnz = p.buckets.nnz;
+      if (in_place)
+        return add_rows({a.at<A>(row, t.col), a.row_stride, shift, count, nnz, sums, width}, block,
+                        next);
+      if ((row - t.row) % reach == 0)
+        next = Lookahead::over<T>(a, {row + reach, reach, t.col, t.cols});
+      pack<T>(a, {row, count, t.col, t.cols}, staging[worker], width, next);
+      add_rows({staging[worker], width, 0, count, nnz, sums, width}, block, next);
+    };
+    for_code_blocks(p.buckets, t.row, t.row + t.rows, add_block);
   };
-  for (int64_t worker = 0; worker < workers; ++worker) std::fill_n(cursors[worker], k, 0u);
-  visit([](uint32_t& count, uint32_t) { ++count; });
-  uint32_t seen = 0;
-  for (int64_t bucket = 0; bucket < k; ++bucket) {
-    for (int64_t worker = 0; worker < workers; ++worker) {
-      seen += std::exchange(cursors[worker][bucket], seen);
-    }
-  }
-  visit([entries](uint32_t& cursor, uint32_t entry) { entries[cursor++] = entry; });
-  return {entries, cursors[workers - 1]};
+  sum_panels(context, plan, a, k, A(p.buckets.scale), static_cast<A*>(p.y), add_tile);
 }
 
-// Writes y in order, and fetches the rows of each bucket from wherever they are.
+// Each worker hashes every row, and gathers those of its own buckets straight into y. It takes
+// them in the order of memory: in the order of buckets, every row would cost a page walk.
 template <class T>
 void gather(const Context& context, const CountSketchParams& p) {
   using A = Acc<T>;
+  constexpr int kQueue = 1024, kStep = kLineBytes / sizeof(T);
   const Matrix& a = p.a;
   const int64_t n = a.cols, k = p.buckets.k(), bytes = n * sizeof(T);
-  const BucketLists lists = sort_by_bucket(context, p.buckets, a.rows);
-  const int64_t last = a.rows * p.buckets.nnz - 1, ahead = rows_ahead(bytes);
-  const A scale = A(p.buckets.scale);
-  share(context, k, workers_for(context, (a.rows + k) * bytes), [&](int64_t, Range r) {
-    int64_t e = r.begin ? lists.ends[r.begin - 1] : 0;
-    for (int64_t bucket = r.begin; bucket < r.end; ++bucket) {
-      A* const y = static_cast<A*>(p.y) + bucket * n;
-      std::fill_n(y, n, A{});
-      prefetch(y, n * sizeof(A), lesser<int64_t>(n * sizeof(A), kPrefetchBytes));
-      for (; e < lists.ends[bucket]; ++e) {
-        const T* const next = a.at<T>(lists.entries[lesser(e + ahead, last)] >> 1, 0);
-        prefetch(next, 0, lesser(bytes, kPrefetchBytes));
-        const uint32_t entry = lists.entries[e];
-        add_scaled(y, a.at<T>(entry >> 1, 0), scale * sign_of<A>(entry), n);
+  const int ahead = int(lesser<int64_t>(rows_ahead(bytes), kQueue / 2));
+  A* const y = static_cast<A*>(p.y);
+  share(context, k, workers_for(context, (a.rows + k) * bytes), [&](int64_t, Range owned) {
+    std::fill(y + owned.begin * n, y + owned.end * n, A{});
+    struct Entry {
+      const T* x;
+      Code code;
+    } queue[kQueue + kMaxNnz];
+    int queued = 0;
+    const auto flush = [&] {
+      for (int e = 0; e < queued; ++e) {
+        const Entry now = queue[e], next = queue[lesser(e + ahead, queued - 1)];
+        A *const out = y + (now.code >> 1) * n, *const next_out = y + (next.code >> 1) * n;
+        const A factor = A(p.buckets.scale) * sign_of<A>(now.code);
+        int64_t c = 0;
+        for (; c + kStep <= n; c += kStep) {
+          prefetch(next.x + c, 0, 1);
+          prefetch(next_out + c, 0, kStep * sizeof(A));
+          add_scaled(out + c, now.x + c, factor, kStep);
+        }
+        add_scaled(out + c, now.x + c, factor, n - c);
       }
-    }
+      queued = 0;
+    };
+    for_code_blocks(p.buckets, 0, a.rows, [&](int64_t row, int count, const CodeBlock& block) {
+      for (int i = 0; i < count; ++i) {
+        for (int s = 0; s < p.buckets.nnz; ++s) {
+          queue[queued] = {a.at<T>(row + i, 0), block.codes[s][i]};
+          queued += owned.contains(block.codes[s][i] >> 1);
+        }
+        if (queued >= kQueue) flush();
+      }
+    });
+    flush();
   });
 }
 
-// Scatter while a panel of y that is worth reading fits the cache, and gather past that.
+// Gather once the copies of y that scatter needs would be a noticeable share of the work.
 template <class T>
 bool prefers_gather(const Context& context, const CountSketchParams& p) {
-  if (!p.a.row_major() || p.a.rows * p.buckets.nnz > kMaxK) return false;
+  if (!p.a.row_major()) return false;
   if (context.forced != Kernel::kAuto) return context.forced == Kernel::kGather;
-  const int64_t bytes = p.a.cols * sizeof(Acc<T>);
-  const int64_t fits = cache_budget(context.cache_bytes) / p.buckets.k();
-  if (bytes < kGatherRowBytes || fits >= bytes) return false;
-  return fits < (p.buckets.nnz == 1 ? 4 * kGatherRowBytes : kLineBytes);
+  const int64_t bytes = p.a.cols * sizeof(T);
+  const bool copies_matter =
+      kRowsPerCopiedBucket * context.threads * p.buckets.k() > p.a.rows * p.buckets.nnz;
+  return bytes >= kGatherRowBytes && copies_matter;
 }
 
 void run_countsketch(const Context& context, const CountSketchParams& p) {

@@ -35,8 +35,7 @@ void scatter_nonzeros(const CsrParams& p, Range owned) {
       int mine[kHashRows], found = 0;
       for (int i = 0; i < count; ++i) {
         mine[found] = i;
-        found +=
-            uint64_t((block.codes[s][i] >> 1) - owned.begin) < uint64_t(owned.end - owned.begin);
+        found += owned.contains(block.codes[s][i] >> 1);
       }
       for (int f = 0; f < found; ++f) {
         const Code code = block.codes[s][mine[f]];

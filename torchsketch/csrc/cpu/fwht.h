@@ -32,18 +32,24 @@ void contiguous_pass(const Context& context, const FwhtPass& p, const In* x, Out
   const int64_t size = p.inner << p.bits, total = p.outer * size;
   const int64_t step = greater<int64_t>(kLevel1Bytes / sizeof(A) / size, 1) * size;
   const int64_t workers = workers_for(context, total * sizeof(A));
+  const Matrix flat{x, Dtype{}, total, 1, 1, 1};
   A* const buffers = kConverts ? context.workspace.take<A>(workers * step) : nullptr;
   share(context, ceil_div(total, step), workers, [&](int64_t worker, Range r) {
     for (int64_t at = r.begin * step; at < r.end * step; at += step) {
       const int64_t count = lesser(step, total - at);
-      if constexpr (kConverts) {
-        A* const buffer = buffers + worker * step;
-        copy_row(x + at, count, buffer, count);
-        hadamard(buffer, buffer, count, p.inner, p.bits, scale);
-        write_row(buffer, count, y + at);
-      } else {
-        hadamard(x + at, y + at, count, p.inner, p.bits, scale);
-      }
+      A* const work = kConverts ? buffers + worker * step : reinterpret_cast<A*>(y + at);
+      const auto fill = [&](int64_t row, int64_t rows, int bits) {
+        const int64_t from = row * p.inner, length = step > size ? count : rows * p.inner;
+        Lookahead next = Lookahead::over<In>(flat, {at + from + length, length, 0, 1});
+        const A* source = reinterpret_cast<const A*>(x + at + from);
+        if constexpr (!std::is_same_v<In, A>) {
+          copy_row(x + at + from, length, work + from, length);
+          source = work + from;
+        }
+        hadamard(source, work + from, length, p.inner, bits, scale, next);
+      };
+      step > size ? fill(0, 0, p.bits) : hadamard_by_pieces(work, p.inner, p.bits, fill);
+      if constexpr (kConverts) write_row(work, count, y + at);
     }
   });
 }
@@ -63,8 +69,13 @@ void panel_pass(const Context& context, const FwhtPass& p, int64_t width, const 
     for (int64_t task = r.begin; task < r.end; ++task) {
       const int64_t col = task % panels * width;
       const Tile tile{task / panels * rows, rows, col, lesser(width, p.inner - col)};
-      pack<In>(matrix, tile, buffer, width);
-      hadamard(buffer, buffer, rows * width, width, p.bits, scale);
+      hadamard_by_pieces(buffer, width, p.bits, [&](int64_t row, int64_t count, int bits) {
+        A* const piece = buffer + row * width;
+        Lookahead next =
+            Lookahead::over<In>(matrix, {tile.row + row + count, count, col, tile.cols});
+        pack<In>(matrix, {tile.row + row, count, col, tile.cols}, piece, width, next);
+        hadamard(piece, piece, count * width, width, bits, scale, next);
+      });
       const int64_t bytes = tile.cols * sizeof(Out),
                     shift = rows_ahead(bytes) * p.inner * sizeof(Out);
       for (int64_t i = 0; i < rows; ++i) {
@@ -81,7 +92,7 @@ template <class In, class Out>
 void run_pass(const Context& context, const FwhtPass& p, int64_t room, const In* x, Out* y,
               Acc<In> scale) {
   if (p.inner << p.bits <= room) return contiguous_pass(context, p, x, y, scale);
-  const int64_t widest = kPrefetchBytes / sizeof(Acc<In>);
+  const int64_t widest = kRowPanelBytes / sizeof(Acc<In>);
   panel_pass(context, p, lesser(room >> p.bits, widest), x, y, scale);
 }
 

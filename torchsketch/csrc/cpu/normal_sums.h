@@ -20,11 +20,15 @@ void flush_sums(T* sums, int64_t count, double* totals) {
 }
 
 // For `Rows` rows of a, in float64: r = b - a x, gradient += a^T r. Returns |r|^2.
-template <class T, int Rows>
+// fetch(i, c) is called once for each cache line of the rows, half in either loop.
+template <class T, int Rows, class Fetch>
 SKETCH_INLINE double add_residuals(const T* a, int64_t stride, int64_t cols, const T* b,
-                                   int64_t b_stride, const double* x, double* gradient) {
+                                   int64_t b_stride, const double* x, double* gradient,
+                                   Fetch fetch) {
+  constexpr int kLine = kLineBytes / sizeof(T);
   Vec<double> r[Rows] = {};
   for (int64_t c = 0; c < cols; c += kLanes<double>) {
+    for (int i = 0; c % kLine == 0 && i < Rows / 2; ++i) fetch(i, c);
     SKETCH_UNROLL
     for (int i = 0; i < Rows; ++i) r[i] = mul_add(load_wide(a + i * stride + c), load(x + c), r[i]);
   }
@@ -35,6 +39,7 @@ SKETCH_INLINE double add_residuals(const T* a, int64_t stride, int64_t cols, con
     squares += r[i][0] * r[i][0];
   }
   for (int64_t c = 0; c < cols; c += kLanes<double>) {
+    for (int i = Rows / 2; c % kLine == 0 && i < Rows; ++i) fetch(i, c);
     Vec<double> sum = load_wide(a + c) * r[0];
     SKETCH_UNROLL
     for (int i = 1; i < Rows; ++i) sum = mul_add(load_wide(a + i * stride + c), r[i], sum);
@@ -99,22 +104,17 @@ class NormalSums {
     std::fill_n(block, 2 * kGramRows * pitch_ + gram_size_, T{});
     std::fill_n(side, 3 * side_size_ + 2 * gram_size_, 0.0);
     const bool in_place = !p_.gram && a.col_stride == 1 && n_ == cols_;
-    const bool contiguous = a.col_stride == 1 && a.row_stride == n_;
     for (int64_t row = range.begin, count = 1; row < range.end; row += kGramRows, ++count) {
       const int64_t rows = lesser<int64_t>(kGramRows, range.end - row), end = row + rows;
+      Lookahead next = Lookahead::over<T>(a, {end, kGramRows, 0, n_});
+      if (!in_place) pack<T>(a, {row, rows, 0, n_}, block, pitch_, next);
       if (in_place) {
-        add_sides<true>(a.at<T>(row, 0), a.row_stride, row, rows, side);
+        add_sides<true>(a.at<T>(row, 0), a.row_stride, row, rows, side, next);
       } else {
-        pack<T>(a, {row, rows, 0, n_}, block, pitch_);
-        add_sides<false>(block, pitch_, row, rows, side);
+        add_sides<false>(block, pitch_, row, rows, side, next);
       }
       flush_sums(side, side_size_, totals);
       if (!p_.gram) continue;
-      Lookahead next{};
-      if (contiguous) {
-        next = {reinterpret_cast<const char*>(a.at<T>(end, 0)),
-                reinterpret_cast<const char*>(a.at<T>(lesser(end + kGramRows, range.end), 0))};
-      }
       if (factor_) multiply(block, rows, n_, pitch_, factor_, triangular_, q, next);
       add_gram(factor_ ? q : block, rows, n_, pitch_, gram, next);
       if (count % kGramBlocksPerFlush == 0 || end == range.end) {
@@ -124,23 +124,33 @@ class NormalSums {
   }
 
   // `side` holds the m gradients, then the m sums of squares.
-  template <bool Prefetch>
-  void add_sides(const T* a, int64_t stride, int64_t row, int64_t rows, double* side) const {
-    const int64_t bytes = n_ * sizeof(T), ahead = greater<int64_t>(rows_ahead(bytes), 4);
-    for (int64_t i = 0, step; i < rows; i += step) {
-      step = i + 4 <= rows ? 4 : 1;
-      for (int64_t r = i; Prefetch && r < i + step; ++r) {
-        prefetch(a + r * stride, ahead * stride * sizeof(T), bytes);
+  template <bool InPlace>
+  void add_sides(const T* a, int64_t stride, int64_t row, int64_t rows, double* side,
+                 Lookahead& ahead) const {
+    const int64_t cols = cols_, b_stride = p_.b.row_stride;
+    const int64_t shift = greater<int64_t>(rows_ahead(n_ * sizeof(T)), 4) * stride * sizeof(T);
+    Lookahead next = ahead;
+    for (int64_t j = 0; j < m_; ++j) {
+      const T* const b = p_.b.at<T>(row, j);
+      const double* const x = x_ + j * cols;
+      double* const g = side + j * cols;
+      double squares = 0;
+      int64_t i = 0;
+      for (; i + 4 <= rows; i += 4) {
+        const auto fetch = [&](int r, int64_t c) __attribute__((always_inline)) {
+          if (InPlace) prefetch(a + (i + r) * stride + c, shift, 1);
+          if (!InPlace && !p_.gram) next.step();
+        };
+        squares += add_residuals<T, 4>(a + i * stride, stride, cols, b + i * b_stride, b_stride, x,
+                                       g, fetch);
       }
-      for (int64_t j = 0; j < m_; ++j) {
-        const T* const b = p_.b.at<T>(row + i, j);
-        const double* const x = x_ + j * cols_;
-        double* const g = side + j * cols_;
-        side[m_ * cols_ + j] +=
-            step == 4 ? add_residuals<T, 4>(a + i * stride, stride, cols_, b, p_.b.row_stride, x, g)
-                      : add_residuals<T, 1>(a + i * stride, stride, cols_, b, 0, x, g);
+      for (; i < rows; ++i) {
+        squares += add_residuals<T, 1>(a + i * stride, stride, cols, b + i * b_stride, 0, x, g,
+                                       [](int, int64_t) {});
       }
+      side[m_ * cols + j] = squares;
     }
+    ahead = next;
   }
 
   const Context& context_;

@@ -13,6 +13,10 @@ inline int64_t workers_for(const Context& context, int64_t bytes) {
 
 struct Range {
   int64_t begin, end;
+
+  SKETCH_INLINE bool contains(int64_t i) const {
+    return uint64_t(i - begin) < uint64_t(end - begin);
+  }
 };
 
 // Piece i of `total` items cut into `pieces`.

@@ -2,6 +2,6 @@
 #define SKETCH_TABLE avx2_kernels
 #define SKETCH_NAME "avx2"
 #define SKETCH_VECTOR_BYTES 32
-#define SKETCH_TARGET "avx2,fma"
+#define SKETCH_TARGET "avx2,fma,popcnt"
 #include "kernels.h"
 #endif

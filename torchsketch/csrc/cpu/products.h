@@ -1,7 +1,7 @@
 // Triangular matrix products on a block of rows that lies in cache.
 #pragma once
 
-#include "simd.h"
+#include "lookahead.h"
 
 namespace sketch::cpu {
 namespace {
@@ -9,12 +9,6 @@ namespace {
 // The tile of a product that stays in registers: 24 of AVX-512's 32, or 12 of 16.
 constexpr int kTileRows = kVectorBytes == 64 ? 8 : kVectorBytes == 32 ? 4 : 2;
 constexpr int kTileVectors = 3;
-
-// Memory that is wanted next. Products fetch it a line at a time while they compute.
-struct Lookahead {
-  const char* at;
-  const char* end;
-};
 
 // The left factor of a product: element (i, t) is data[i * across + t * along].
 template <class T>
@@ -25,14 +19,11 @@ struct Factor {
 
 // c[i, :] = (or +=) the sum over t < depth of x(i, t) z[t, :]. Rows of z and c are `pitch` apart.
 template <class T, int Vectors, bool Add>
-void product_tile(Factor<T> x, const T* z, T* c, int64_t pitch, int64_t depth, Lookahead& next) {
+void product_tile(Factor<T> x, const T* z, T* c, int64_t pitch, int64_t depth, Lookahead& ahead) {
   Vec<T> sums[kTileRows][Vectors] = {};
-  const char* at = next.at;
+  Lookahead next = ahead;
   for (int64_t t = 0; t < depth; ++t, x.data += x.along, z += pitch) {
-    if (at < next.end) {
-      prefetch(at, 0, 1);
-      at += kLineBytes;
-    }
+    next.step();
     Vec<T> right[Vectors];
     SKETCH_UNROLL
     for (int v = 0; v < Vectors; ++v) right[v] = load(z + v * kLanes<T>);
@@ -43,7 +34,7 @@ void product_tile(Factor<T> x, const T* z, T* c, int64_t pitch, int64_t depth, L
       for (int v = 0; v < Vectors; ++v) sums[i][v] = mul_add(left, right[v], sums[i][v]);
     }
   }
-  next.at = at;
+  ahead = next;
   SKETCH_UNROLL
   for (int i = 0; i < kTileRows; ++i) {
     SKETCH_UNROLL

@@ -41,7 +41,14 @@ SKETCH_INLINE Vec<T> splat(T x) {
 SKETCH_INLINE Vec<double> load_wide(const double* p) { return load(p); }
 
 // load_first and store_first touch `count` elements, fewer than a vector. Other lanes load as 0.
+// low_product multiplies the lower halves of 64-bit lanes, and high_half brings the upper down.
 #if SKETCH_VECTOR_BYTES == 64
+SKETCH_INLINE Vec<uint64_t> low_product(Vec<uint64_t> a, uint64_t b) {
+  return Vec<uint64_t>(_mm512_maskz_mul_epu32(0xff, __m512i(a), _mm512_set1_epi64(b)));
+}
+SKETCH_INLINE Vec<uint64_t> high_half(Vec<uint64_t> a) {
+  return Vec<uint64_t>(_mm512_maskz_shuffle_epi32(0xffff, __m512i(a), _MM_PERM_CDAB));
+}
 SKETCH_INLINE Vec<double> load_wide(const float* p) {
   return _mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(p));
 }
@@ -64,6 +71,12 @@ SKETCH_INLINE Vec<float> mul_add(Vec<float> a, Vec<float> b, Vec<float> c) {
   return _mm512_fmadd_ps(a, b, c);
 }
 #elif SKETCH_VECTOR_BYTES == 32
+SKETCH_INLINE Vec<uint64_t> low_product(Vec<uint64_t> a, uint64_t b) {
+  return Vec<uint64_t>(_mm256_mul_epu32(__m256i(a), _mm256_set1_epi64x(b)));
+}
+SKETCH_INLINE Vec<uint64_t> high_half(Vec<uint64_t> a) {
+  return Vec<uint64_t>(_mm256_shuffle_epi32(__m256i(a), 0xb1));
+}
 SKETCH_INLINE Vec<double> load_wide(const float* p) { return _mm256_cvtps_pd(_mm_loadu_ps(p)); }
 SKETCH_INLINE __m256i first_words(int count) {
   return _mm256_cmpgt_epi32(_mm256_set1_epi32(count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
