@@ -59,6 +59,11 @@ class Factor:
     def rank(self) -> int:
         return len(self.sigma)
 
+    @property
+    def whitener(self) -> Tensor:
+        """W such that A W has orthonormal columns."""
+        return self.V / self.sigma / self.scale.unsqueeze(1)
+
     def unscaled(self, units: Tensor) -> Tensor:
         """A matrix with the singular values and right singular vectors of A * units."""
         return self.sigma.unsqueeze(1) * self.V.mH * (self.scale * units)

@@ -61,16 +61,16 @@ def rand_cholqr(
     check_fits("Q", A.numel(), A.dtype, rows.device)
     Q = torch.empty(A.shape, dtype=A.dtype, device=rows.device)
     Q_rows = ArrayRows(Q, Q.new_empty(len(Q), 0), Q.dtype, Q.device)
-    R0 = (reduced.R0 / reduced.R0.diagonal().sgn().unsqueeze(1)).to(A.dtype)
-    _divide(rows, R0, Q)
-    R = R0.to(rows.wide)
-    for _ in range(2):  # a second round mends what a poor sketch left
+    R = reduced.R0 / reduced.R0.diagonal().sgn().unsqueeze(1)
+    for _ in range(2):  # after a poor sketch, the R of the first round is the R0 of a second
+        R0 = R.to(A.dtype)
+        _divide(rows, R0, Q)
         G = normal_sums(Q_rows, rows.zeros(rows.n, 0), gram=True).gram
         R1, condition = _cholesky(rows, G)
-        _divide(Q_rows, R1.to(A.dtype), Q)
-        R = R1 @ R
+        R = R1 @ R0.to(rows.wide)
         if condition <= GOOD_GRAM_CONDITION:
             break
+    _divide(Q_rows, R1.to(A.dtype), Q)
 
     R = (R * units_of(rows)[0]).to(A.dtype)
     if not R.isfinite().all():

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..sketches import Sketch
 from .factor import Factor, is_doubtful, preconditioned_factor, ratio
 from .normal_equations import unit_diagonal
 from .passes import Sums, normal_sums
-from .reduced import is_short, reduce
+from .reduced import Reduced, is_short, reduce
 from .refinement import rounded
 from .rows import Rows
 from .scaling import column_norms, sums_in_range
@@ -23,6 +22,18 @@ class Start(NamedTuple):
     factor: Factor
     x: Tensor
     sums: Sums
+    reduced: Reduced | None = None
+
+    def within(self, factor: Factor) -> tuple[Tensor, Sums]:
+        """A first solution among the directions that `factor` keeps, and the sums there."""
+        started = factor.rank == self.rows.n and bool(self.x.any())
+        if self.reduced is None or started:
+            return self.x, self.sums
+        W = factor.whitener
+        # R0 W is nearly orthonormal, but for a direction that the sketch lost.
+        y = torch.linalg.pinv(self.reduced.R0 @ W, atol=0.01) @ self.reduced.z
+        x = rounded(self.rows, W @ y)
+        return x, normal_sums(self.rows, x)
 
 
 def _gram_limit(rows: Rows) -> float:
@@ -55,22 +66,24 @@ def _by_gram(rows: Rows) -> Start | None:
     return Start("normal equations", rows, factor, x, sums)
 
 
-def start(rows: Rows, seed: int, *, truncates: bool, sketch: Sketch | None = None) -> Start:
+def start(rows: Rows, seed: int, *, truncates: bool) -> Start:
     """`truncates` asks for singular vectors that are good enough to cut at any singular value."""
     gram_first = not truncates and not is_short(rows) and _sample_is_well_conditioned(rows)
     if gram_first and (found := _by_gram(rows)):
         return found
 
-    reduced = reduce(rows, sketch, seed)
+    reduced = reduce(rows, None, seed)
     rows, scale = reduced.rows, column_norms(reduced.R0)
     R0, wide = reduced.R0 / scale, len(reduced.R0) < rows.n
     condition = torch.inf if wide else ratio(rows, torch.linalg.svdvals(R0))
     doubtful = is_doubtful(rows, condition)
     x = rows.zeros(rows.n, rows.m) if doubtful else rounded(rows, reduced.solution())
     if reduced.exact and (wide or not doubtful):
-        return Start("direct", rows, Factor.of(rows, R0, scale, 1.0), x, normal_sums(rows, x))
+        return Start(
+            "direct", rows, Factor.of(rows, R0, scale, 1.0), x, normal_sums(rows, x), reduced
+        )
     gram_next = not (truncates or gram_first) and condition <= _gram_limit(rows) ** 0.5
     if gram_next and (found := _by_gram(rows)):
         return found
     factor, sums = preconditioned_factor(rows, R0, scale, x, triangular=not truncates)
-    return Start("direct" if reduced.exact else "rand_cholqr", rows, factor, x, sums)
+    return Start("direct" if reduced.exact else "rand_cholqr", rows, factor, x, sums, reduced)

@@ -154,3 +154,15 @@ class RescaledRows(DerivedRows):
     def sample(self, count: int) -> Block | None:
         block = super().sample(count)
         return None if block is None else self._rescaled(block)
+
+
+class ResidualRows(DerivedRows):
+    """Puts b - A x in the place of b."""
+
+    def __init__(self, base: Rows, x: Tensor) -> None:
+        super().__init__(base)
+        self._x = x
+
+    def blocks(self, *, small: bool = False, sparse: bool = False) -> Iterator[Block]:
+        for offset, A, b in super().blocks(small=True):
+            yield Block(offset, A, (b - A.to(self.wide) @ self._x).to(self.dtype))

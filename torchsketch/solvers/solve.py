@@ -126,12 +126,12 @@ def _report(begun: Start, factor: Factor, x: Tensor, passes: int) -> LstsqReport
 
 def solve(source: Rows, options: Options) -> Solved:
     counted = CountedRows(source)
-    rows = RidgeRows(counted, options.ridge) if options.ridge else counted
+    rows: Rows = RidgeRows(counted, options.ridge) if options.ridge else counted
     if rows.n == 0 or rows.d == 0:
         return _solve_empty(rows)
 
     begun = start(rows, options.seed, truncates=options.rcond is not None)
-    _, rows, factor, x, sums = begun
+    rows, factor = begun.rows, begun.factor
     column_units, rhs_units = units_of(rows)
     singular_values = rows.zeros(min(source.d or 0, rows.n)).real.clone()
     found = torch.linalg.svdvals(factor.unscaled(column_units))[: len(singular_values)]
@@ -139,10 +139,7 @@ def solve(source: Rows, options: Options) -> Solved:
 
     cut = _truncated(rows, factor, options.rcond) if options.rcond and factor.rank else None
     factor = cut or factor
-    if factor.rank < rows.n and x.any():  # x must start within the directions that are kept
-        x = torch.zeros_like(x)
-        sums = normal_sums(rows, x)
-    x, squares = refine(rows, factor, x, sums)
+    x, squares = refine(rows, factor, *begun.within(factor))
     if 0 < factor.rank < rows.n and cut is None:
         x = rows.agree(minimum_norm(factor, column_units, x, rank_cutoff(rows)))
         if x.isnan().any():

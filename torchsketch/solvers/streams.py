@@ -81,7 +81,8 @@ class StreamRows(Rows):
                 )
             if torch.promote_types(working_dtype(A, b), self.dtype) != self.dtype:
                 raise TypeError(
-                    f"batch {index} needs dtype {working_dtype(A, b)}, but the first set {self.dtype}"
+                    f"batch {index} needs dtype {working_dtype(A, b)}, but the first set "
+                    f"{self.dtype}"
                 )
             yield from rows.blocks(small=True)
 
