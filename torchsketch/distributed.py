@@ -57,6 +57,15 @@ def _raising_everywhere(ranks: Group) -> Iterator[None]:
         raise
 
 
+def _unrounded_part(S: Sketch, A: Tensor, offset: int) -> Tensor:
+    """Half types are rounded once, after the parts have been added."""
+    if A.layout != torch.strided or A.dtype == acc_dtype(A.dtype):
+        return S(A.to(acc_dtype(A.dtype)), offset=offset)
+    return S._product(A if A.ndim == 2 else A.unsqueeze(1), offset).reshape(
+        S.shape[0], *A.shape[1:]
+    )
+
+
 @eager
 def sketch(S: Sketch, A_local: Tensor, group: Any = None) -> Tensor:
     """S @ A, where A is the ranks' blocks stacked in rank order, or a row-sharded `DTensor`.
@@ -91,9 +100,9 @@ def sketch(S: Sketch, A_local: Tensor, group: Any = None) -> Tensor:
 
     # A sparse block is checked only as it is read, and may not suit the sketch.
     with _raising_everywhere(ranks):
-        part = S(A.detach(), offset=sum(heights[: ranks.rank]))
+        part = _unrounded_part(S, A.detach(), sum(heights[: ranks.rank]))
     ranks.meet([], {})
-    return refusing(name, ranks.combine(part.to(acc_dtype(A.dtype))).to(A.dtype), followed)
+    return refusing(name, ranks.combine(part).to(A.dtype), followed)
 
 
 @eager

@@ -34,7 +34,7 @@ def _load_cpu() -> ctypes.CDLL:
             "a source checkout, it hides the installed package: start Python in another "
             "directory, or build in place with `pip install -e .`."
         )
-    if torch.torch_version.TorchVersion(torch.__version__) < (2, 10):
+    if torch.__version__ < "2.10.0a0":  # a TorchVersion compares as a version
         raise ImportError(f"torchsketch needs torch 2.10 or later, not {torch.__version__}")
     return _load(path)
 

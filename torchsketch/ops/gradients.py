@@ -44,8 +44,13 @@ class _LinearWithTangent(_Linear):
 
 def linear(x: Tensor, apply: Map, adjoint: Map) -> Tensor:
     """`apply(x)`, differentiable through `adjoint`. No tensor is saved."""
+    compiling = torch.compiler.is_compiling()
+    if compiling and torch._C._are_functorch_transforms_active():
+        x = x.view_as(x)  # the compiler misses that `torch.func.grad` follows its own argument
+        if x.requires_grad and torch._C._functorch.get_dynamic_layer_stack_depth() > 1:
+            torch._dynamo.graph_break()  # it cannot put any Function under vmap of grad
     wanted = x.requires_grad and torch.is_grad_enabled()
-    if torch.compiler.is_compiling():
+    if compiling:
         return _Linear.apply(x, apply, adjoint) if wanted else apply(x)
     return _LinearWithTangent.apply(x, apply, adjoint) if wanted or _transformed() else apply(x)
 

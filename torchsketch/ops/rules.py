@@ -104,9 +104,10 @@ for _name, _fake in FAKES.items():
     _rule = functools.partial(_without_gradient, f"torch.ops.sketch.{_name}", _op(_name))
     library.impl(_name, _rule, "Autograd")
 
-for _name, _vmap in {
+_VMAPS: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(_vmap_columns, _op(name)) for name in _COLUMNWISE},
     "countsketch": _vmap_countsketch,
     "fwht": _vmap_fwht,
-}.items():
+}
+for _name, _vmap in _VMAPS.items():
     torch.library.register_vmap(f"sketch::{_name}", _vmap, lib=library)

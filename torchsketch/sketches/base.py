@@ -1,6 +1,8 @@
 """What every sketch does, in terms of the few things that each kind defines."""
 
+import operator
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -49,8 +51,8 @@ class Sketch(nn.Module):
         (k, d), rows = self.shape, A.shape[axis]
         if offset is None and rows != d:
             raise ValueError(
-                f"the sketch takes d = {d} rows, but the input of shape {tuple(A.shape)} has {rows} "
-                f"along axis {axis}; pass dim= for another axis, or offset= for a block of rows"
+                f"the sketch takes d = {d} rows, but the input of shape {tuple(A.shape)} has "
+                f"{rows} along axis {axis}; pass dim= for another axis, or offset= for a block"
             )
         start = 0 if offset is None else integer("offset", offset, 0, d)
         if start + rows > d:
@@ -62,6 +64,18 @@ class Sketch(nn.Module):
 
     def __matmul__(self, A: Tensor) -> Tensor:
         return self(A)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """The compiler brings `S @ A` here instead of to `__matmul__`."""
+        if func is operator.matmul and isinstance(args[0], Sketch):
+            return args[0](args[1])
+        # It may swap the operands. Where `A @ S` would make sense too, it must break the graph.
+        if torch.compiler.is_compiling() and func in (Tensor.matmul, Tensor.__rmatmul__):
+            A, S = args
+            if A.shape[-1] != S.shape[0]:
+                return S(A)
+        return NotImplemented
 
     def adjoint(self, Y: Tensor, *, dim: int | None = None) -> Tensor:
         """S.T @ Y: (k,) -> (d,), (k, n) -> (d, n) and (..., k, n) -> (..., d, n)."""

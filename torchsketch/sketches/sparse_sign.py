@@ -79,6 +79,7 @@ class SparseSign(SeededSketch):
             return op(v, rows, columns, A.shape[1], self._k, self._nnz, self._key, offset)
 
         if A.is_complex():
+            values = values.clone()  # torch takes no real view of a view of a sparse tensor
             return torch.complex(product(values.real), product(values.imag))
         return product(values).to(A.dtype)
 
