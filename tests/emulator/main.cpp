@@ -1,0 +1,100 @@
+// Runs one op. Arguments are key=value, and tensors are files. It prints a line for each launch.
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include <cstdlib>
+#include <map>
+
+#include "machine.h"
+
+namespace {
+
+using namespace sketch;
+
+std::map<std::string, std::string> arguments;
+
+int64_t number(const char* key, int64_t otherwise = 0) {
+  return arguments.count(key) ? std::stoll(arguments[key]) : otherwise;
+}
+
+void* map_memory(int file, int64_t bytes) {
+  const int flags = MAP_NORESERVE | (file < 0 ? MAP_PRIVATE | MAP_ANONYMOUS : MAP_SHARED);
+  void* const data = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, flags, file, 0);
+  if (data == MAP_FAILED) emulator::fail("cannot map %ld bytes", bytes);
+  return data;
+}
+
+// The tensor starts `skip` bytes into its file, and nothing before that may be touched.
+char* tensor(const char* key, bool writable = false, int64_t skip = 0) {
+  const int file = open(arguments.at(key).c_str(), O_RDWR);
+  const int64_t bytes = lseek(file, 0, SEEK_END);
+  char* const data = static_cast<char*>(map_memory(file, bytes)) + skip;
+  emulator::register_buffer(data, bytes - skip, writable);
+  return data;
+}
+
+class PoisonedWorkspace final : public Workspace {
+  void* allocate(int64_t bytes) override {
+    void* const data = map_memory(-1, bytes + 4096);
+    memset(data, 0xff, lesser<int64_t>(bytes, 64 << 20));
+    emulator::register_buffer(data, bytes, true);
+    return data;
+  }
+};
+
+Matrix matrix(Dtype dtype) {
+  return {tensor("a", false, number("a_skip")),
+          dtype,
+          number("rows"),
+          number("cols"),
+          number("row_stride"),
+          number("col_stride")};
+}
+
+Buckets buckets(Key key) {
+  if (!arguments.count("signs")) return Buckets::hashed(key, number("nnz"), number("offset"));
+  return Buckets::listed(key.k, {tensor("indices"), number("wide") != 0},
+                         reinterpret_cast<const bool*>(tensor("signs")));
+}
+
+}  // namespace
+
+int main(int count, char** words) {
+  for (int i = 1; i < count; ++i) {
+    const std::string word = words[i];
+    arguments[word.substr(0, word.find('='))] = word.substr(word.find('=') + 1);
+  }
+  emulator::settings = {int(number("order")), number("count") != 0, number("last_blocks", -1),
+                        arguments["skip"]};
+  PoisonedWorkspace workspace;
+  const cuda::Context context{
+      {int(number("multiprocessors")), int(number("shared_bytes")), number("max_grid")},
+      nullptr,
+      workspace,
+      Kernel(number("kernel")),
+      number("deterministic") != 0};
+  const std::string op = arguments["op"];
+  const Dtype dtype = Dtype(number("dtype"));
+  const Key key{uint64_t(number("seed")), uint32_t(number("k"))};
+  void* const out = tensor("out", true);
+
+  if (op == "countsketch") {
+    cuda::countsketch(context, {matrix(dtype), buckets(key), out});
+  } else if (op == "adjoint") {
+    cuda::countsketch_adjoint(context, {matrix(dtype), buckets(key), number("length"), out});
+  } else if (op == "fwht") {
+    cuda::fwht(context, {tensor("a", false, number("a_skip")), out, dtype, number("outer"),
+                         number("length"), number("inner"), std::stod(arguments["scale"])});
+  } else if (op == "srht") {
+    cuda::srht(context, {matrix(dtype), key, int(number("bits")), number("offset"), out});
+  } else if (op == "gaussian") {
+    cuda::gaussian(context, {key, number("offset"), number("length"), dtype, out});
+  } else if (op == "draw") {
+    cuda::draw(context,
+               {key, uint32_t(number("channel")), reinterpret_cast<int64_t*>(tensor("indices")),
+                number("length"), static_cast<int64_t*>(out)});
+  } else {
+    emulator::run_fault(context, op, static_cast<float*>(out));
+  }
+}

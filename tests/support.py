@@ -1,0 +1,119 @@
+"""The registries that tests run over, and references that share no code with the package."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+import torchsketch as ts
+
+FLOATS = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+
+SKETCHES = {
+    "CountSketch": ts.CountSketch,
+    "SparseSign": lambda d, k, seed=0: ts.SparseSign(d, k, nnz=min(k, 7), seed=seed),
+    "GaussianSketch": ts.GaussianSketch,
+    "SRHT": ts.SRHT,
+    "count_gauss": lambda d, k, seed=0: ts.MultiSketch(
+        ts.CountSketch(d, 8 * k, seed), ts.GaussianSketch(8 * k, k, seed)
+    ),
+    "count_srht": lambda d, k, seed=0: ts.MultiSketch(
+        ts.CountSketch(d, 8 * k, seed), ts.SRHT(8 * k, k, seed)
+    ),
+}
+each_sketch = pytest.mark.parametrize("make", SKETCHES.values(), ids=SKETCHES)
+each_float = pytest.mark.parametrize("dtype", FLOATS, ids=str)
+
+
+def _misaligned(A):
+    return torch.cat([A.new_zeros(1), A.flatten()])[1:].view(A.shape)
+
+
+LAYOUTS = {
+    "row-major": lambda A: A,
+    "column-major": lambda A: A.T.contiguous().T,
+    "padded": lambda A: torch.cat([A, A[:, :1]], dim=1)[:, :-1],
+    "strided": lambda A: A.repeat_interleave(2, 0).repeat_interleave(3, 1)[::2, ::3],
+    "misaligned": _misaligned,
+    "expanded rows": lambda A: A[:1].expand_as(A),
+    "expanded columns": lambda A: A[:, :1].expand_as(A),
+}
+
+
+def randn(*shape, dtype=torch.float64, device="cpu"):
+    wide = torch.promote_types(dtype, torch.float64)
+    return torch.randn(*shape, dtype=wide).to(dtype).to(device)
+
+
+def assert_product(actual, expected, terms=256):
+    """`actual` is a sum of so many terms, kept in float32 or wider, then rounded to its dtype."""
+    sums = torch.finfo(torch.promote_types(actual.dtype, torch.float32)).eps
+    wide = torch.promote_types(actual.dtype, torch.float64)
+    expected = expected.cpu().to(wide)
+    size = float(expected.abs().max()) if expected.numel() else 0.0
+    torch.testing.assert_close(
+        actual.cpu().to(wide),
+        expected,
+        rtol=torch.finfo(actual.dtype).eps,
+        atol=2 * terms**0.5 * sums * size,
+    )
+
+
+def conditioned(d, n, condition, dtype=torch.float64, coherence=None):
+    """A matrix of norm 1, and an orthonormal basis of its range."""
+    wide = torch.promote_types(dtype, torch.float64)
+    U = randn(d, n, dtype=wide)
+    if coherence is not None:  # n rows carry the range, but for noise of this size
+        U = torch.eye(d, n, dtype=wide) + coherence * U
+    U, V = torch.linalg.qr(U).Q, torch.linalg.qr(randn(n, n, dtype=wide)).Q
+    return ((U * condition ** -torch.linspace(0, 1, n, dtype=torch.float64)) @ V.mH).to(dtype), U
+
+
+def _wide(t):
+    t = t.cpu().resolve_conj()
+    return t.to(torch.promote_types(t.dtype, torch.float64)).numpy()
+
+
+def gelsd(A, b, rcond=1e-13):
+    return torch.from_numpy(scipy.linalg.lstsq(_wide(A), _wide(b), rcond, lapack_driver="gelsd")[0])
+
+
+def householder(A, b):
+    A, b = A.cpu(), b.cpu()
+    return torch.linalg.lstsq(A, b.unsqueeze(1), driver="gels").solution.squeeze(1)
+
+
+def error(x, reference):
+    x, reference = _wide(x), _wide(reference)
+    return float(np.linalg.norm(x - reference) / np.linalg.norm(reference))
+
+
+def backward_error(A, x, b):
+    """The Karlson-Walden estimate over |A|, with the residual in extended precision."""
+    A, x, b = _wide(A), _wide(x), _wide(b)
+    long = np.clongdouble if np.iscomplexobj(A) else np.longdouble
+    r = b.astype(long) - A.astype(long) @ x.astype(long)
+    gradient = (A.conj().T.astype(long) @ r).astype(A.dtype)
+    _, sigma, Vh = scipy.linalg.svd(A, full_matrices=False)
+    weights = np.hypot(sigma * np.linalg.norm(x), np.linalg.norm(r.astype(A.dtype)))
+    return float(np.linalg.norm(Vh @ gradient / weights) / sigma[0])
+
+
+def _by_qr(A, b, **options):
+    Q, R = ts.rand_cholqr(A, **options)
+    x = torch.linalg.solve_triangular(R, Q.mH @ (b if b.ndim == 2 else b.unsqueeze(1)), upper=True)
+    return x if b.ndim == 2 else x.squeeze(1)
+
+
+SKETCHED_SOLVERS = {
+    "sketch_and_solve": ts.sketch_and_solve,
+    "rand_cholqr": _by_qr,
+    "rand_cholqr_lstsq": ts.rand_cholqr_lstsq,
+}
+PAPER_SOLVERS = {**SKETCHED_SOLVERS, "normal_equations": ts.normal_equations}
+SOLVERS = {**PAPER_SOLVERS, "lstsq": lambda A, b, **options: ts.lstsq(A, b, **options).solution}
+
+
+def each(solvers, *, but=()):
+    names = [name for name in solvers if name not in but]
+    return pytest.mark.parametrize("solve", [solvers[name] for name in names], ids=names)
