@@ -1,0 +1,101 @@
+"""Times torchsketch beside its peers, and writes results.json, tables.md and the figures."""
+
+import argparse
+import json
+import platform
+import sys
+import warnings
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from torchsketch.ops import binaries
+
+from . import figures, large, sketches, solvers, tables, transforms
+from .results import Results
+from .run import PRESETS, Run
+
+SECTIONS = {
+    "peaks": sketches.peaks,
+    "sketches": sketches.dense,
+    "sparse": sketches.sparse,
+    "fwht": transforms.fwht,
+    "solvers": solvers.times,
+    "sensitivity": solvers.sensitivity,
+    "accuracy": solvers.accuracy,
+    "small": solvers.small,
+    "growth": large.growth,
+    "file": large.from_file,
+}
+
+
+def _machine(device: torch.device) -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
+    packages = {"torchsketch", "numpy", "scipy", "fht_cpu", "fast_hadamard_transform"}
+    installed = {d.name.replace("-", "_"): d.version for d in metadata.distributions()}
+    return {
+        "cpu": next(models, platform.processor()),
+        "threads": torch.get_num_threads(),
+        "cpu_path": binaries.cpu_path(),
+        "gpu": torch.cuda.get_device_name(device) if device.type == "cuda" else None,
+        "versions": {"python": platform.python_version(), "torch": str(torch.__version__)}
+        | {name: installed[name] for name in sorted(packages & installed.keys())},
+    }
+
+
+def _measure(args: argparse.Namespace, path: Path) -> None:
+    device = torch.device(args.device)
+    if device.index is not None:
+        torch.cuda.set_device(device)  # the clock waits for the current device only
+    document = {"preset": args.preset, "machine": _machine(device), "records": []}
+    warnings.filterwarnings("ignore", "Sparse CSR tensor support|Array is not F-contiguous")
+    with tqdm(total=len(args.dtype) * len(args.only), unit="section") as bar:
+        for dtype in args.dtype:
+            run = Run(PRESETS[args.preset], device, getattr(torch, dtype), bar, document["records"])
+            for name in args.only:
+                torch.manual_seed(0)
+                try:
+                    SECTIONS[name](run)
+                except torch.OutOfMemoryError:
+                    run.skip(name, "the rest", "ran out of memory")
+                path.write_text(json.dumps(document) + "\n")
+                bar.update()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m bench", description=__doc__)
+    parser.add_argument(
+        "--preset",
+        choices=PRESETS,
+        default="quick",
+        help="tiny: a smoke test; quick: d = 2^17; targets: d = 2^21; paper: d = 2^21 to 2^23",
+    )
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--dtype", nargs="+", choices=("float64", "float32"), default=["float64"])
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--output", type=Path, default=Path("build/bench"), help="a folder")
+    parser.add_argument("--redraw", action="store_true", help="use the results.json that is there")
+    args = parser.parse_args()
+    if args.device.startswith("cuda") and not torch.cuda.is_available():
+        sys.exit("--device asks for CUDA, and torch finds no GPU")
+
+    args.output.mkdir(parents=True, exist_ok=True)
+    path = args.output / "results.json"
+    if not args.redraw:
+        _measure(args, path)
+    records = json.loads(path.read_text())["records"]
+    results = [Results(records, dtype) for dtype in dict.fromkeys(r["dtype"] for r in records)]
+    text = "\n".join(map(tables.markdown, results))
+    (args.output / "tables.md").write_text(text, encoding="utf-8")
+    for r in results:
+        figures.draw(r, args.output)
+    print(f"{text}\nThe results, tables and figures are in {args.output}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,134 @@
+"""One run of the benchmark: its sizes, its clock and its records."""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils import benchmark
+from tqdm import tqdm
+
+Record = dict[str, Any]
+Work = Callable[[], Any]
+STATUS = Path("/proc/self/status")
+
+
+@dataclass(frozen=True)
+class Preset:
+    heights: tuple[int, ...]
+    widths: tuple[int, ...]
+    file_bytes: int
+    patience: float  # seconds after which a case is not timed again
+
+
+PRESETS = {
+    "tiny": Preset((2**12,), (8, 16), 2**22, 0.0),
+    "quick": Preset((2**17,), (32, 64, 128, 256), 2**28, 0.5),
+    "targets": Preset((2**21,), (32, 64, 128, 256), 2**32, 4.0),
+    "paper": Preset((2**21, 2**22, 2**23), (32, 64, 128, 256), 2**32, 4.0),
+}
+
+
+def _kib(path: Path, key: str) -> int:
+    return next(int(line.split()[1]) for line in path.read_text().splitlines() if key in line)
+
+
+@dataclass
+class Run:
+    preset: Preset
+    device: torch.device
+    dtype: torch.dtype
+    bar: tqdm
+    records: list[Record] = field(default_factory=list)
+
+    def add(self, section: str, name: str, **fields: Any) -> None:
+        dtype = str(self.dtype).removeprefix("torch.")
+        self.records.append({"section": section, "name": name, "dtype": dtype, **fields})
+
+    def grid(self) -> list[tuple[int, int]]:
+        return [(d, n) for d in self.preset.heights for n in self.preset.widths]
+
+    def free_bytes(self) -> int:
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()
+            return torch.cuda.mem_get_info(self.device)[0]
+        if STATUS.exists():
+            return 1024 * _kib(Path("/proc/meminfo"), "MemAvailable")
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+
+    def fits(self, section: str, name: str, d: int, n: int, copies: float) -> bool:
+        """Whether so many d x n matrices can be allocated. Records the case if they cannot."""
+        need, free = copies * d * n * self.dtype.itemsize, self.free_bytes()
+        if need > free:
+            self.skip(
+                section, name, f"needs {need / 2**30:.1f} GiB of {free / 2**30:.1f}", d=d, n=n
+            )
+        return need <= free
+
+    def skip(self, section: str, name: str, reason: str, **fields: Any) -> None:
+        self.add("skipped", f"{section}: {name}", reason=reason, **fields)
+        self.bar.write(f"skipped {section}: {name} {fields}: {reason}")
+
+    def _seconds(self, work: Work) -> float:
+        start = benchmark.timer()  # waits for the GPU
+        work()
+        once = benchmark.timer() - start
+        if once > 0.05 or not self.preset.patience:
+            return once  # Timer would run a long case twice for one figure
+        # Timer uses one thread unless it is told otherwise.
+        timer = benchmark.Timer(
+            "work()", globals={"work": work}, num_threads=torch.get_num_threads()
+        )
+        return min(timer.blocked_autorange(min_run_time=0.05).times)
+
+    def time(self, section: str, cases: Mapping[str, Work], **fields: Any) -> dict[str, float]:
+        """Records the best time of each case. Cases take turns, so that drift hits all alike."""
+        times: dict[str, list[float]] = {name: [] for name in cases}
+        for _ in range(4):
+            for name, seen in list(times.items()):
+                if seen and sum(seen) >= self.preset.patience:
+                    continue
+                self.bar.set_postfix_str(f"{section} {name} {fields}"[:60])
+                try:
+                    seen.append(self._seconds(cases[name]))
+                except torch.OutOfMemoryError:
+                    self.skip(section, name, "ran out of memory", **fields)
+                    del times[name]
+        for name, seen in times.items():
+            self.add(section, name, seconds=min(seen), **fields)
+        return {name: min(seen) for name, seen in times.items()}
+
+    @contextmanager
+    def memory(self, name: str, **fields: Any) -> Iterator[None]:
+        """Records the peak of memory above that at the start. Mapped files do not count."""
+        if self.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self.device)
+            before = torch.cuda.memory_allocated(self.device)
+            yield
+            extra = torch.cuda.max_memory_allocated(self.device) - before
+            self.add("memory", name, bytes=extra, **fields)
+            return
+        if not STATUS.exists():
+            yield
+            self.skip("memory", name, "needs Linux's /proc", **fields)
+            return
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # or reuse of freed memory would hide
+        samples, done = [_kib(STATUS, "RssAnon")], threading.Event()
+
+        def watch() -> None:
+            while not done.wait(0.001):
+                samples.append(_kib(STATUS, "RssAnon"))
+
+        watcher = threading.Thread(target=watch)
+        watcher.start()
+        try:
+            yield
+        finally:
+            done.set()
+            watcher.join()
+        self.add("memory", name, bytes=1024 * (max(samples) - samples[0]), **fields)

@@ -1,0 +1,140 @@
+"""The solvers beside their peers: time, its phases, and accuracy."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import torchsketch as ts
+
+from .problems import (
+    backward_error,
+    hard_condition,
+    normal,
+    plain_normal_equations,
+    relative_residual,
+    torch_lstsq,
+    worsen,
+)
+from .run import Run, Work
+
+Solver = Callable[[Tensor, Tensor], Tensor]
+NORMAL, LSTSQ = "plain normal equations", "torch.linalg.lstsq"
+
+
+def _sketches(d: int, n: int) -> dict[str, ts.Sketch]:
+    return {
+        "Gaussian": ts.GaussianSketch(d, 2 * n),
+        "CountSketch": ts.CountSketch(d, 2 * n * n),
+        "count_gauss": ts.MultiSketch.count_gauss(d, n),
+    }
+
+
+def _solvers(d: int, n: int) -> dict[str, Solver]:
+    return {
+        NORMAL: plain_normal_equations,
+        "normal_equations": ts.normal_equations,
+        "lstsq": lambda A, b: ts.lstsq(A, b).solution,
+        "rand_cholqr_lstsq": ts.rand_cholqr_lstsq,
+        "sketch_and_solve": ts.sketch_and_solve,
+        **{
+            f"sketch_and_solve, {name}": partial(ts.sketch_and_solve, sketch=S)
+            for name, S in _sketches(d, n).items()
+        },
+        LSTSQ: torch_lstsq,
+        f"{LSTSQ}, gels": partial(torch_lstsq, driver="gels"),
+    }
+
+
+def _time(
+    run: Run, section: str, solvers: dict[str, Solver], A: Tensor, b: Tensor, condition: float
+) -> dict[str, Tensor]:
+    """Times each solver, and returns the solutions of those that did not refuse."""
+    solutions: dict[str, Tensor] = {}
+
+    def attempt(name: str) -> None:
+        with contextlib.suppress(torch.linalg.LinAlgError):
+            solutions[name] = solvers[name](A, b)
+
+    cases = {name: partial(attempt, name) for name in solvers}
+    run.time(section, cases, d=len(A), n=A.shape[1], condition=condition)
+    return {name: x for name, x in solutions.items() if x.isfinite().all()}
+
+
+def _first_phases(A: Tensor, b: Tensor) -> dict[str, Work]:
+    """The sketch or Gram matrix that each solver starts with. The rest is the difference."""
+    d, n = A.shape
+
+    def both(S: ts.Sketch) -> Work:
+        return lambda: (S(A), S(b))
+
+    sketches = {f"sketch_and_solve, {name}": S for name, S in _sketches(d, n).items()}
+    sketches["sketch_and_solve"] = ts.SparseSign(d, 8 * n + 256, nnz=4)
+    return {NORMAL: lambda: (A.T @ A, A.T @ b)} | {name: both(S) for name, S in sketches.items()}
+
+
+def _one_size(run: Run, d: int, n: int) -> None:
+    A, solvers = worsen(normal(run, d, n), 1e2), _solvers(d, n)
+    if not run.fits("solve", LSTSQ, d, n, 1.2):  # it copies A
+        solvers = {name: solver for name, solver in solvers.items() if LSTSQ not in name}
+    noise = normal(run, d, 1).squeeze(1)
+    easy, hard = A.sum(1) + 0.1 * noise, A.sum(1) + 3 + 2**0.5 * noise
+    for name, x in _time(run, "solve", solvers, A, easy, 1e2).items():
+        run.add("residual", name, d=d, n=n, problem="easy", value=relative_residual(A, x, easy))
+        if LSTSQ not in name:
+            value = relative_residual(A, solvers[name](A, hard), hard)
+            run.add("residual", name, d=d, n=n, problem="hard", value=value)
+    run.time("phase", _first_phases(A, easy), d=d, n=n)
+    with run.memory("lstsq", d=d, n=n, condition=1e2):
+        ts.lstsq(A, easy)
+
+    del A
+    A = worsen(normal(run, d, n), hard_condition(run))
+    b = A.sum(1) + 0.1 * noise
+    chosen = {name: solvers[name] for name in ("lstsq", LSTSQ) if name in solvers}
+    _time(run, "solve", chosen, A, b, hard_condition(run))
+    with run.memory("lstsq", d=d, n=n, condition=hard_condition(run)):
+        ts.lstsq(A, b)
+
+
+def times(run: Run) -> None:
+    for d, n in run.grid():
+        if run.fits("solve", "all", d, n, 1.1 + 12 * n * n / d):
+            _one_size(run, d, n)
+
+
+def sensitivity(run: Run) -> None:
+    """The paper's experiment: 2^17 x 16, b = A 1, and a growing condition number."""
+    d = min(2**17, *run.preset.heights)
+    for exponent in range(0, 17, 2) if run.dtype == torch.float64 else range(8):
+        A = worsen(normal(run, d, 16), 10.0**exponent)
+        b = A.sum(1)
+        for name, solver in _solvers(d, 16).items():
+            with contextlib.suppress(torch.linalg.LinAlgError):
+                value = relative_residual(A, solver(A, b), b)
+                run.add("sensitivity", name, condition=10.0**exponent, value=value)
+
+
+def accuracy(run: Run) -> None:
+    """Time against backward error, with a residual of a millionth of b."""
+    d, n = min(2**18, *run.preset.heights), min(64, max(run.preset.widths))
+    for condition in (1e2, hard_condition(run)):
+        A = worsen(normal(run, d, n), condition)
+        b = A.sum(1) + 1e-6 * normal(run, d, 1).squeeze(1)
+        for name, x in _time(run, "accuracy", _solvers(d, n), A, b, condition).items():
+            run.add("error", name, condition=condition, value=backward_error(A, x, b))
+
+
+def small(run: Run) -> None:
+    A, S = normal(run, 4096, 16), ts.CountSketch(4096, 512)
+    b, rows, signs = A.sum(1), torch.randint(512, (4096,), device=run.device), A[:, :1].sign()
+    solvers = _solvers(4096, 16)
+    cases: dict[str, Work] = {
+        "CountSketch": partial(S, A),
+        "index_add_": lambda: A.new_zeros(512, 16).index_add_(0, rows, A * signs),
+    }
+    for name in ("sketch_and_solve", "lstsq", NORMAL, LSTSQ):
+        cases[name] = partial(solvers[name], A, b)
+    run.time("small", cases, d=4096, n=16)
