@@ -12,6 +12,8 @@ from .rows import Rows, block_height
 
 # With more right-hand sides, BLAS does better than the native kernel's vector products.
 _NATIVE_RHS = 4
+# The native kernel keeps a Gram matrix for each thread, which should stay near the cache.
+_NATIVE_COLUMNS = 512
 # BLAS sums at most this many rows in the working precision.
 _RUN = 512
 
@@ -50,7 +52,8 @@ def normal_sums(rows: Rows, x: Tensor, P: Tensor | None = None, *, gram: bool = 
 def _add_block(totals: Sums, A: Tensor, b: Tensor, x: Tensor, P: Tensor | None) -> None:
     gram, sides = totals.gram.numel() > 0, b.shape[1] > 0
     # Without fused multiply-adds in wide vectors, the native kernel loses to BLAS.
-    if A.is_cpu and not A.is_complex() and binaries.cpu_path() != "portable":
+    native = A.is_cpu and not A.is_complex() and binaries.cpu_path() != "portable"
+    if native and A.shape[1] <= _NATIVE_COLUMNS:
         m = b.shape[1] if b.shape[1] <= _NATIVE_RHS else 0
         if gram or m:
             G, gradient, squares = torch.ops.sketch._normal_sums(A, b[:, :m], x[:, :m], P, gram)

@@ -65,7 +65,7 @@ PanelPlan plan_panels(const Context& context, const Matrix& a, int64_t k, int64_
   const int64_t threads = workers_for(context, a.rows * a.cols * sizeof(A));
   // Each further part costs a copy of y, so take only as many as even out the load.
   plan.parts = plan.panels >= 8 * threads ? 1 : threads / std::gcd(threads, plan.panels);
-  plan.parts = std::clamp<int64_t>(a.rows / (4 * k), 1, plan.parts);
+  plan.parts = std::clamp<int64_t>(a.rows / (kMinRowsPerBucket * k), 1, plan.parts);
   plan.workers = lesser(threads, plan.panels * plan.parts);
   return plan;
 }

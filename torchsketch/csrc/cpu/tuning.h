@@ -26,6 +26,12 @@ constexpr int64_t kRunBytes = 512;
 // Gather takes rows of at least this size, once a thread has fewer than so many for each bucket.
 constexpr int64_t kGatherRowBytes = 256;
 constexpr int64_t kRowsPerCopiedBucket = 64;
+// With fewer rows than this for each bucket, a thread does not get a copy of y at all.
+constexpr int64_t kMinRowsPerBucket = 4;
+// Rows of this size are read at nearly full speed in any order, if their pages are looked up so
+// many rows earlier still.
+constexpr int64_t kFarRowBytes = 2048;
+constexpr int64_t kPageWalkRows = 12;
 
 // Rows in a block of the Gram kernel, and blocks between two compensated additions.
 constexpr int kGramRows = 96;

@@ -14,7 +14,7 @@ struct SrhtArgs {
 };
 
 template <class T>
-__global__ void __launch_bounds__(kThreads) srht_kernel(SrhtArgs args) {
+__global__ void __launch_bounds__(kThreads, 2) srht_kernel(SrhtArgs args) {
   using A = Acc<T>;
   constexpr int V = kPackBytes / sizeof(A);
   using Tile = RegisterTile<A, V, kLogChunks>;
@@ -45,10 +45,13 @@ __global__ void __launch_bounds__(kThreads) srht_kernel(SrhtArgs args) {
       if (thread < block_rows / 32) signs[thread] = sign_word(p.key, base / 32 + thread);
       __syncthreads();
       SKETCH_UNROLL
-      for (int u = 0; u < kSlots; ++u) {
-        const int row = (tile.element(u / V) + u % V) >> plan.log_width;
-        A& value = tile.values[u / V][u % V];
-        value = with_sign(value, signs[row / 32] >> (row % 32));
+      for (int chunk = 0; chunk < Tile::kChunks; ++chunk) {
+        const int row = tile.element(chunk) >> plan.log_width;
+        const uint32_t bits = signs[row / 32] >> (row % 32);  // a pack's rows share a word
+        SKETCH_UNROLL
+        for (int i = 0; i < V; ++i) {
+          tile.values[chunk][i] = with_sign(tile.values[chunk][i], bits >> (i >> plan.log_width));
+        }
       }
       tile.transform(plan.log_width, plan.block_bits, block);
       SKETCH_UNROLL
