@@ -1,6 +1,7 @@
 """Times torchsketch beside its peers, and writes results.json, tables.md and the figures."""
 
 import argparse
+import itertools
 import json
 import platform
 import sys
@@ -18,11 +19,13 @@ from . import figures, large, sketches, solvers, tables, transforms
 from .results import Results
 from .run import PRESETS, Run
 
+# The FWHT goes first. Later, the heap has holes that one peer may reuse while the other gets fresh
+# pages, and faulting those in takes as long as the transform.
 SECTIONS = {
+    "fwht": transforms.fwht,
     "peaks": sketches.peaks,
     "sketches": sketches.dense,
     "sparse": sketches.sparse,
-    "fwht": transforms.fwht,
     "solvers": solvers.times,
     "sensitivity": solvers.sensitivity,
     "accuracy": solvers.accuracy,
@@ -55,16 +58,15 @@ def _measure(args: argparse.Namespace, path: Path) -> None:
     document = {"preset": args.preset, "machine": _machine(device), "records": []}
     warnings.filterwarnings("ignore", "Sparse CSR tensor support|Array is not F-contiguous")
     with tqdm(total=len(args.dtype) * len(args.only), unit="section") as bar:
-        for dtype in args.dtype:
+        for name, dtype in itertools.product(args.only, args.dtype):
             run = Run(PRESETS[args.preset], device, getattr(torch, dtype), bar, document["records"])
-            for name in args.only:
-                torch.manual_seed(0)
-                try:
-                    SECTIONS[name](run)
-                except torch.OutOfMemoryError:
-                    run.skip(name, "the rest", "ran out of memory")
-                path.write_text(json.dumps(document) + "\n")
-                bar.update()
+            torch.manual_seed(0)
+            try:
+                SECTIONS[name](run)
+            except torch.OutOfMemoryError:
+                run.skip(name, "the rest", "ran out of memory")
+            path.write_text(json.dumps(document) + "\n")
+            bar.update()
 
 
 def main() -> None:

@@ -83,9 +83,8 @@ def _sketch_figures(r: Results) -> dict[str, Figure]:
         return 100 * rate / r.get("peak", "bytes/s"), 0
 
     def flops(name: str, d: int, n: int) -> tuple[float, float]:
-        return 100 * _flops(name, d, n) / r.get("sketch", name, d=d, n=n) / r.get(
-            "peak", "FLOP/s"
-        ), 0
+        rate = _flops(name, d, n) / r.get("sketch", name, d=d, n=n)
+        return 100 * rate / r.get("peak", "FLOP/s"), 0
 
     titles = {
         "sketch_time": ("Sketch time (hatched: drawing)", "ms", time),

@@ -32,7 +32,7 @@ def hard_condition(run: Run) -> float:
 
 
 def plain_normal_equations(A: Tensor, b: Tensor) -> Tensor:
-    L, _ = torch.linalg.cholesky_ex(A.T @ A)
+    L = torch.linalg.cholesky(A.T @ A)
     return torch.cholesky_solve((A.T @ b).unsqueeze(1), L).squeeze(1)
 
 

@@ -16,6 +16,7 @@ from tqdm import tqdm
 Record = dict[str, Any]
 Work = Callable[[], Any]
 STATUS = Path("/proc/self/status")
+_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Run:
     def time(self, section: str, cases: Mapping[str, Work], **fields: Any) -> dict[str, float]:
         """Records the best time of each case. Cases take turns, so that drift hits all alike."""
         times: dict[str, list[float]] = {name: [] for name in cases}
-        for _ in range(4):
+        for _ in range(_ROUNDS):
             for name, seen in list(times.items()):
                 if seen and sum(seen) >= self.preset.patience:
                     continue

@@ -80,9 +80,8 @@ def srht(A: Tensor, k: int, bits: int, seed: int, offset: int) -> Tensor:
 
 def gaussian_tile(like: Tensor, k: int, cols: int, seed: int, offset: int) -> Tensor:
     channels = entries.span(entries.GAUSSIAN_STREAM, (k + 3) // 4, like.device)[:, None]
-    x, y, z, w = entries.philox(entries.span(offset, cols, like.device), channels, k, seed).unbind(
-        2
-    )
+    columns = entries.span(offset, cols, like.device)
+    x, y, z, w = entries.philox(columns, channels, k, seed).unbind(2)
     normals = torch.stack([*entries.normal_pair(x, y), *entries.normal_pair(z, w)], dim=1)
     return normals.flatten(0, 1)[:k].to(like.dtype)
 

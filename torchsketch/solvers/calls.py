@@ -25,9 +25,8 @@ def eager(solver: Callable[Params, Result]) -> Callable[Params, Result]:
         # Importing the compiler takes seconds, and nothing is compiled before that is done.
         if "torch._dynamo" not in sys.modules:
             return solver(*args, **kwargs)
-        return (torch.compiler.disable(solver) if torch.compiler.is_compiling() else disabled())(
-            *args, **kwargs
-        )
+        hidden = torch.compiler.disable(solver) if torch.compiler.is_compiling() else disabled()
+        return hidden(*args, **kwargs)
 
     return call
 

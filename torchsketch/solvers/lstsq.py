@@ -59,11 +59,9 @@ def lstsq(
 
     def solve_one(A: Array, b: Array, weights: Array | None = None) -> Solved:
         rows = ArrayRows(A, b, dtype, device, weights)
-        return (
-            _solve_wide_ridge(rows, options)
-            if options.ridge and 0 < d < n
-            else solve(rows, options)
-        )
+        if options.ridge and 0 < d < n:
+            return _solve_wide_ridge(rows, options)
+        return solve(rows, options)
 
     operands = [(A, 2), (b, 1 if vector else 2)] + ([] if weights is None else [(weights, 1)])
     batch = _batch_shape(operands)

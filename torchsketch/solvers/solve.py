@@ -151,9 +151,8 @@ def solve(source: Rows, options: Options) -> Solved:
     solution = original_solution(rows, x)
     squares = squares * rhs_units**2
     if options.ridge:
-        squares = (squares - options.ridge * solution.to(rows.wide).abs().square().sum(0)).clamp(
-            min=0
-        )
+        penalty = options.ridge * solution.to(rows.wide).abs().square().sum(0)
+        squares = (squares - penalty).clamp(min=0)
     if options.report is not None:
         options.report(_report(begun, factor, x, counted.passes))
     real = rows.dtype.to_real()
