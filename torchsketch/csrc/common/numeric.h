@@ -58,7 +58,14 @@ struct BFloat16 {
 
 SKETCH_INLINE double widen(double x) { return x; }
 SKETCH_INLINE float widen(float x) { return x; }
-SKETCH_INLINE float widen(BFloat16 x) { return bit_cast<float>(uint32_t{x.bits} << 16); }
+
+SKETCH_INLINE float widen(BFloat16 x) {
+#ifdef __CUDA_ARCH__
+  return __bfloat162float(__ushort_as_bfloat16(x.bits));
+#else
+  return bit_cast<float>(uint32_t{x.bits} << 16);
+#endif
+}
 
 SKETCH_INLINE float widen(Half x) {
 #ifdef __CUDA_ARCH__

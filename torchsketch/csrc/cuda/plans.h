@@ -30,6 +30,7 @@ inline int64_t flat_grid(const Device& device, int64_t items) {
 // Scatter: tiles of A pass through shared memory and are added atomically, to Y or to a panel of Y
 // in shared memory.
 
+constexpr int kScatterBlocks = 3;     // on a multiprocessor at once, as far as registers go
 constexpr int kScatterLoads = 2;      // 16-byte loads that a thread has in flight
 constexpr int kScatterCodes = 2048;   // codes of a tile
 constexpr int kContendedSums = 1024;  // a smaller panel is replicated, to spread the atomics
@@ -71,7 +72,8 @@ inline ScatterPlan plan_scatter(const Device& device, const CountSketchParams& p
   while (log_width > narrowest && plan.shared_bytes() > device.shared_bytes / 2 && shared) {
     plan = scatter_shape(p, item, --log_width, shared);
   }
-  const int64_t resident = lesser<int64_t>(8, device.shared_bytes / plan.shared_bytes());
+  const int64_t resident =
+      lesser<int64_t>(kScatterBlocks, device.shared_bytes / plan.shared_bytes());
   int64_t most = ceil_div(p.a.rows, 1 << plan.log_rows);
   if (shared) most = lesser(most, p.a.rows / (8 * p.buckets.k()));  // a part flushes its panel
   plan.parts = greater<int64_t>(1, lesser(most, resident * device.multiprocessors / plan.panels));

@@ -16,8 +16,9 @@ struct ScatterArgs {
   bool by_columns;
 };
 
+// The short loops stay rolled: unrolled, they push the loads in flight out of the registers.
 template <class T, bool Shared>
-__global__ void __launch_bounds__(kThreads) scatter_kernel(ScatterArgs args) {
+__global__ void __launch_bounds__(kThreads, kScatterBlocks) scatter_kernel(ScatterArgs args) {
   using A = Acc<T>;
   constexpr int V = kPackBytes / sizeof(T);
   const ScatterPlan& plan = args.plan;
@@ -44,6 +45,7 @@ __global__ void __launch_bounds__(kThreads) scatter_kernel(ScatterArgs args) {
         if (e < size) packs[u] = read_pack<T, V>(args.stored, w, e);
       }
     };
+    SKETCH_ROLLED
     for (int i = thread; i < panel_size * copies; i += kThreads) sums[i] = 0;
     int64_t row = task / plan.panels * height;
     fetch(row);
@@ -61,6 +63,7 @@ __global__ void __launch_bounds__(kThreads) scatter_kernel(ScatterArgs args) {
         }
       }
       if (row + step < d) fetch(row + step);  // in flight while this tile is added
+      SKETCH_ROLLED
       for (int r = thread; r < rows; r += kThreads) {
         for_codes(buckets, row + r, [&](int s, Code code) { codes[s * height + r] = code; });
       }
@@ -70,6 +73,7 @@ __global__ void __launch_bounds__(kThreads) scatter_kernel(ScatterArgs args) {
       for (int r = thread >> plan.log_width; r < rows && col + c < n;
            r += kThreads >> plan.log_width) {
         const A x = tile[r * pitch + c];
+        SKETCH_ROLLED
         for (int s = 0; s < buckets.nnz; ++s) {
           const Code code = codes[s * height + r], bucket = code >> 1;
           if (bucket >= k) continue;
@@ -85,9 +89,11 @@ __global__ void __launch_bounds__(kThreads) scatter_kernel(ScatterArgs args) {
     }
 
     if constexpr (Shared) {
+      SKETCH_ROLLED
       for (int i = thread; i < panel_size; i += kThreads) {
         const int bucket = i >> plan.log_width, c = i & (width - 1);
         A sum = 0;
+        SKETCH_ROLLED
         for (int copy = 0; copy < copies; ++copy) sum += sums[(bucket * copies + copy) * width + c];
         if (col + c < n) atomic_add(y + bucket * n + col + c, sum * scale);
       }
