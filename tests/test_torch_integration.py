@@ -102,11 +102,16 @@ def gradient_of(model):
 
 @pytest.mark.parametrize(
     ("wrap", "fullgraph"),
-    [(torch.vmap, True), (gradient_of, True), (lambda f: torch.vmap(gradient_of(f)), False)],
+    [
+        (torch.vmap, True),
+        (gradient_of, torch.__version__ >= "2.13"),
+        (lambda f: torch.vmap(gradient_of(f)), False),
+    ],
     ids=["vmap", "grad", "both"],
 )
 def test_compile_around_torch_func(device, wrap, fullgraph):
-    f, X = wrap(Everything()), randn(2, 64, 3, device=device)
+    # In torch 2.10, compiled vmap fails on the repr of any module that has children.
+    f, X = wrap(Everything().forward), randn(2, 64, 3, device=device)
     torch.testing.assert_close(torch.compile(f, fullgraph=fullgraph, backend="aot_eager")(X), f(X))
 
 
@@ -117,8 +122,10 @@ def test_a_new_offset_does_not_recompile(device, make):
     for offset in range(0, 57, 8):
         torch.testing.assert_close(compiled(A, offset), S(A, offset=offset))
     assert counter.frame_count <= 2
-    with pytest.raises(Exception, match="past d = 64"):
+    with pytest.raises(torch._dynamo.exc.Unsupported):  # how a full graph reports any error
         compiled(A, 60)
+    with pytest.raises(ValueError, match="past d = 64"):
+        torch.compile(lambda A, i: S(A, offset=i), backend="eager", dynamic=True)(A, 60)
 
 
 @pytest.mark.parametrize("strict", [False, True])

@@ -5,12 +5,15 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 from .binaries import library
 
 Map = Callable[[Tensor], Tensor]
 Result = TypeVar("Result")
+# How deep in `torch.func` the compiler can trace a Function: under grad, but not vmap of grad.
+_TRACED_LEVELS = 1 if torch.__version__ >= "2.13" else 0
 
 
 def _transformed() -> bool:
@@ -47,8 +50,8 @@ def linear(x: Tensor, apply: Map, adjoint: Map) -> Tensor:
     compiling = torch.compiler.is_compiling()
     if compiling and torch._C._are_functorch_transforms_active():
         x = x.view_as(x)  # the compiler misses that `torch.func.grad` follows its own argument
-        if x.requires_grad and torch._C._functorch.get_dynamic_layer_stack_depth() > 1:
-            torch._dynamo.graph_break()  # it cannot put any Function under vmap of grad
+        if x.requires_grad and retrieve_current_functorch_interpreter().level() > _TRACED_LEVELS:
+            torch._dynamo.graph_break()
     wanted = x.requires_grad and torch.is_grad_enabled()
     if compiling:
         return _Linear.apply(x, apply, adjoint) if wanted else apply(x)

@@ -13,10 +13,11 @@ SPARSE_LAYOUTS = (torch.sparse_csr, torch.sparse_csc, torch.sparse_coo)
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
-    if not isinstance(value, int | torch.SymInt):  # operator.index would fix a symbolic value
+    # operator.index would fix a symbolic value, and torch 2.10 cannot trace hasattr of one.
+    if not isinstance(value, int | torch.SymInt) and hasattr(value, "__index__"):
         value = operator.index(value)
+    if isinstance(value, bool) or not isinstance(value, int | torch.SymInt):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if value < low or value > high:
         raise ValueError(f"{name} must be from {low} to {high}, not {value}")
     return value
