@@ -20,7 +20,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if value < low or value > high:
         raise ValueError(f"{name} must be from {low} to {high}, not {value}")
-    return value
+    return value  # type: ignore[return-value]  # a SymInt stands for an int
 
 
 def resolve_seed(seed: int | None) -> int:
