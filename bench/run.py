@@ -16,7 +16,7 @@ from tqdm import tqdm
 Record = dict[str, Any]
 Work = Callable[[], Any]
 STATUS = Path("/proc/self/status")
-_ROUNDS = 6
+_ROUNDS = 16
 
 
 @dataclass(frozen=True)
@@ -90,16 +90,19 @@ class Run:
     def time(self, section: str, cases: Mapping[str, Work], **fields: Any) -> dict[str, float]:
         """Records the best time of each case. Cases take turns, so that drift hits all alike."""
         times: dict[str, list[float]] = {name: [] for name in cases}
+        spent = dict.fromkeys(cases, 0.0)
         for _ in range(_ROUNDS):
             for name, seen in list(times.items()):
-                if seen and sum(seen) >= self.preset.patience:
+                if seen and spent[name] >= self.preset.patience:
                     continue
                 self.bar.set_postfix_str(f"{section} {name} {fields}"[:60])
+                start = benchmark.timer()
                 try:
                     seen.append(self._seconds(cases[name]))
                 except torch.OutOfMemoryError:
                     self.skip(section, name, "ran out of memory", **fields)
                     del times[name]
+                spent[name] += benchmark.timer() - start
         for name, seen in times.items():
             self.add(section, name, seconds=min(seen), **fields)
         return {name: min(seen) for name, seen in times.items()}

@@ -16,7 +16,8 @@ from .run import Run, Work
 
 def peaks(run: Run) -> None:
     d = max(run.preset.heights)
-    x, M = normal(run, min(d, 2**21), 64), normal(run, *[min(d // 32, 4096)] * 2)
+    side = min(d // 32, 2048 if run.device.type == "cpu" else 8192)  # short enough to time often
+    x, M = normal(run, min(d, 2**21), 64), normal(run, side, side)
     y = x.clone()
     times = run.time("peak", {"sum": x.sum, "copy": lambda: y.copy_(x), "product": lambda: M @ M})
     run.add("peak", "bytes/s", value=max(x.nbytes / times["sum"], 2 * x.nbytes / times["copy"]))
