@@ -109,6 +109,7 @@ SKETCHED_SOLVERS = {
     "sketch_and_solve": ts.sketch_and_solve,
     "rand_cholqr": _by_qr,
     "rand_cholqr_lstsq": ts.rand_cholqr_lstsq,
+    "sketch_and_precondition": ts.sketch_and_precondition,
 }
 PAPER_SOLVERS = {**SKETCHED_SOLVERS, "normal_equations": ts.normal_equations}
 SOLVERS = {**PAPER_SOLVERS, "lstsq": lambda A, b, **options: ts.lstsq(A, b, **options).solution}

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsketch as ts
-from torchsketch.solvers import reduced
+from torchsketch.factors import pilot
 
 from .conftest import CUDA
 from .support import LAYOUTS, backward_error, conditioned, error, gelsd, householder, randn
@@ -105,13 +105,11 @@ def test_a_sample_that_misleads_either_way(device):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 def test_a_sketch_that_lost_rank_is_noticed_and_mended(device, monkeypatch, dtype):
-    monkeypatch.setattr(
-        reduced, "default_sketch", lambda rows, seed: ts.CountSketch(rows.d, rows.n)
-    )
+    monkeypatch.setattr(pilot, "default_sketch", lambda rows, seed: ts.CountSketch(3000, rows.n))
     A = torch.eye(3000, 20).to(device, dtype) * torch.arange(1, 21).to(device)
     assert torch.linalg.matrix_rank(ts.CountSketch(3000, 20)(A)) < 20
     b = randn(3000, dtype=dtype, device=device)
-    result = ts.lstsq(A, b)
+    result = ts.streaming.lstsq([(A, b)])
     assert result.rank == 20 and error(result.solution, gelsd(A, b)) < 10 * torch.finfo(dtype).eps
 
 

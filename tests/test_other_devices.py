@@ -9,9 +9,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsketch as ts
 from torchsketch.ops import binaries, composite, cuda, plain
-from torchsketch.solvers import passes
-from torchsketch.solvers.arrays import ArrayRows
-from torchsketch.solvers.rows import RidgeRows
+from torchsketch.rows import passes
+from torchsketch.rows.arrays import ArrayRows
 
 from .support import (
     SOLVERS,
@@ -65,10 +64,11 @@ def test_the_python_kernels_on_fake_cuda(fake):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
 def test_the_solvers_passes_on_fake_cuda(fake, dtype):
     A, b = fake(2**23 + 5, 64, dtype=dtype), fake(2**23 + 5, 2, dtype=dtype)
-    rows = RidgeRows(ArrayRows(A, b, dtype, A.device), 1.0)
+    weights, ridge = (fake(size, dtype=torch.float64) for size in A.shape)
+    rows = ArrayRows(A, b, dtype, A.device, weights, ridge)
     sketched = passes.sketch_rows(rows, ts.SparseSign(2**24, 512))
-    sums = passes.normal_sums(rows, rows.zeros(64, 2), fake(64, 64, dtype=dtype), gram=True)
-    assert all(t.is_cuda for t in (*sketched, *sums, *passes.column_maxima(rows)))
+    G, sums = passes.gram_sums(rows, rows.zeros(64, 2), fake(64, 64, dtype=dtype))
+    assert all(t.is_cuda for t in (*sketched, G, *sums))
 
 
 @each(SOLVERS)

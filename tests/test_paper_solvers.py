@@ -135,27 +135,6 @@ def test_bad_sketches(solve, sketch, kind, message):
         solve(randn(99, 5), randn(99), sketch=sketch)
 
 
-@pytest.mark.parametrize("n", [1, 19, 100])
-@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
-def test_the_native_sums(backend, n, dtype):
-    """The solvers do not call this kernel on every path, but it is built for each."""
-    if backend.type != "cpu":
-        pytest.skip("on CUDA these sums are cuBLAS's")
-    A, b, x, full = (
-        randn(2003, n, dtype=dtype),
-        randn(2003, 2, dtype=dtype),
-        randn(n, 2),
-        randn(n, n, dtype=dtype),
-    )
-    r = b - A.double() @ x
-    for P in (None, full, full.triu()):
-        Q = A.double() if P is None else A.double() @ P.double()
-        G, gradient, squares = torch.ops.sketch._normal_sums(A, b, x, P, True)
-        assert_product(G.to(dtype), Q.T @ Q)
-        assert_product(gradient, A.double().T @ r)
-        assert_product(squares, r.square().sum(0))
-
-
 def test_more_columns_than_the_native_sums_take(device):
     A, b = randn(1500, 520, device=device), randn(1500, device=device)
     assert error(ts.normal_equations(A, b), gelsd(A, b)) < 1e-13

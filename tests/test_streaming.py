@@ -7,14 +7,14 @@ from torch.linalg import LinAlgError
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsketch as ts
-from torchsketch.solvers import arrays, rows
+from torchsketch.rows import arrays, base
 
 from .support import backward_error, conditioned, each_sketch, error, gelsd, randn
 
 
 @pytest.fixture(autouse=True)
 def _short_blocks(monkeypatch):
-    monkeypatch.setattr(rows, "block_height", lambda *_: 500)
+    monkeypatch.setattr(base, "block_height", lambda *_: 500)
 
 
 def batches(A, b, size=300):
@@ -124,15 +124,15 @@ def test_empty_and_deficient_streams():
 
 @pytest.mark.parametrize("mode", ["r", "r+"])
 def test_a_memory_map_is_read_by_blocks(tmp_path, monkeypatch, mode):
-    A, b = conditioned(5000, 4, 1e8)[0], randn(5000)
+    A, b = conditioned(70_000, 4, 1e8)[0], randn(70_000)
     A.numpy().tofile(tmp_path / "A")
     heights, convert = [], arrays.ArrayRows._converted
     monkeypatch.setattr(
         arrays.ArrayRows,
         "_converted",
-        lambda self, a, dtype: heights.append(len(a)) or convert(self, a, dtype),
+        lambda self, a: heights.append(len(a)) or convert(self, a),
     )
-    x = ts.lstsq(np.memmap(tmp_path / "A", np.float64, mode, shape=(5000, 4)), b).solution
+    x = ts.lstsq(np.memmap(tmp_path / "A", np.float64, mode, shape=A.shape), b).solution
     assert max(heights) == 500 and backward_error(A, x, b) < 10 * 2**-52
 
 

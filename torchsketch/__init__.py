@@ -7,8 +7,18 @@ interface.
 from . import distributed, streaming
 from .hadamard import fwht
 from .sketches import SRHT, CountSketch, GaussianSketch, MultiSketch, Sketch, SparseSign
-from .solvers import lstsq, normal_equations, rand_cholqr, rand_cholqr_lstsq, sketch_and_solve
-from .solvers.solve import LstsqReport, LstsqResult
+from .solvers import (
+    leverage_scores,
+    lstsq,
+    normal_equations,
+    qr,
+    rand_cholqr,
+    rand_cholqr_lstsq,
+    sketch_and_precondition,
+    sketch_and_solve,
+    svd,
+)
+from .solvers.result import LstsqReport, LstsqResult
 
 __version__ = "0.1.0"
 
@@ -23,10 +33,14 @@ __all__ = [
     "SparseSign",
     "distributed",
     "fwht",
+    "leverage_scores",
     "lstsq",
     "normal_equations",
+    "qr",
     "rand_cholqr",
     "rand_cholqr_lstsq",
+    "sketch_and_precondition",
     "sketch_and_solve",
     "streaming",
+    "svd",
 ]

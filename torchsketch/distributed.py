@@ -4,7 +4,6 @@ Every rank of the group must make the same call, and every rank gets the whole r
 one rank raises on all.
 """
 
-import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,14 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .inputs import as_array, as_tensor, home_device, working_dtype
 from .ops.gradients import refusing, tracked
 from .ops.precision import acc_dtype
+from .rows.arrays import ArrayRows, check_shapes, local_weights
+from .rows.groups import Group, GroupRows
 from .sketches import Sketch
 from .sketches.arguments import row_axis
-from .solvers.arrays import ArrayRows, as_array, home_device, working_dtype
-from .solvers.calls import eager
-from .solvers.groups import Group, GroupRows
-from .solvers.solve import LstsqReport, LstsqResult, Options, deliver, solve
+from .solvers.calls import deliver, eager
+from .solvers.options import Options, local_ridge
+from .solvers.result import LstsqReport, LstsqResult
+from .solvers.solve import solve
+from .tables import warn_if_misaligned
 
 __all__ = ["lstsq", "sketch"]
 
@@ -57,6 +60,14 @@ def _raising_everywhere(ranks: Group) -> Iterator[None]:
         raise
 
 
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:12]
+
+
+def _summary(penalties: list[float]) -> float | str:
+    return f"a vector, {_digest(penalties)}" if len(set(penalties)) > 1 else max([0.0, *penalties])
+
+
 def _unrounded_part(S: Sketch, A: Tensor, offset: int) -> Tensor:
     """Half types are rounded once, after the parts have been added."""
     if A.layout != torch.strided or A.dtype == acc_dtype(A.dtype):
@@ -77,7 +88,7 @@ def sketch(S: Sketch, A_local: Tensor, group: Any = None) -> Tensor:
     with _raising_everywhere(ranks):
         if not isinstance(S, Sketch):
             raise TypeError(f"S must be a sketch, not {type(S).__name__}")
-        A = _local("A", A_local)
+        A = as_tensor("A", _local("A", A_local))
         row_axis(A, 0)
         if A.ndim > 2:
             raise ValueError(f"A must be a vector or a matrix, not of shape {tuple(A.shape)}")
@@ -87,7 +98,7 @@ def sketch(S: Sketch, A_local: Tensor, group: Any = None) -> Tensor:
             "the call": "sketch",
             "the seed of the sketch": S.seed,
             "the shape of the sketch": S.shape,
-            "the kind of sketch": hashlib.sha256(repr(S._chain()).encode()).hexdigest()[:12],
+            "the kind of sketch": _digest(S._chain()),
             "n, the number of columns": A.shape[1:],
             "the dtype": str(A.dtype),
             "the type of device": A.device.type,
@@ -112,7 +123,7 @@ def lstsq(
     group: Any = None,
     *,
     rcond: float | None = None,
-    ridge: float = 0.0,
+    ridge: Any = 0.0,
     weights: Any = None,
     seed: int | None = 0,
     report: Callable[[LstsqReport], object] | None = None,
@@ -124,12 +135,15 @@ def lstsq(
     """
     name, ranks = "torchsketch.distributed.lstsq", _group_of(A_local, group)
     with _raising_everywhere(ranks):
-        options = Options.checked(rcond, ridge, seed, report)
+        options = Options.checked(rcond, seed, report)
         A, b, w = _local("A", A_local), _local("b", b_local), _local("weights", weights)
-        followed, device = tracked(name, (A, b, w)), home_device(A, b, w)
+        followed, device = tracked(name, (A, b, w, ridge)), home_device(A, b, w)
         _check_device(ranks, device)
-        A, b, w = as_array("A", A), as_array("b", b), None if w is None else as_array("weights", w)
-        local = ArrayRows(A, b, working_dtype(A, b), device, w)
+        warn_if_misaligned(A=A, b=b, weights=w)
+        A, b = as_array("A", A), as_array("b", b)
+        check_shapes(A, b)
+        w, penalties = local_weights(w, A.shape[0], device), local_ridge(ridge, A.shape[1], device)
+        local = ArrayRows(A, b, working_dtype(A, b), device, w, penalties)
         common = {
             "the call": "lstsq",
             "n, the number of columns": local.n,
@@ -137,13 +151,15 @@ def lstsq(
             "the dtype": str(local.dtype),
             "the type of device": device.type,
             "rcond": options.rcond,
-            "ridge": options.ridge,
+            "ridge": _summary([] if penalties is None else penalties.tolist()),
             "the seed": None if seed is None else options.seed,
         }
-    headers = ranks.meet([local.d, options.seed, report is not None], common)
-    heights, seeds, reports = (list(column) for column in zip(*headers, strict=True))
+    headers = ranks.meet(
+        [local.d, options.seed, int(report is not None), int(w is not None)], common
+    )
+    heights, seeds, reports, weighted = (list(column) for column in zip(*headers, strict=True))
     # A report takes a pass, in which the ranks that want none must join.
     report = report or ((lambda _: None) if any(reports) else None)
-    rows = GroupRows(local, ranks, heights)
-    solved = solve(rows, dataclasses.replace(options, seed=seeds[0], report=report))
-    return deliver(name, solved.result(rows.d > rows.n, b.ndim == 1), device, followed)
+    rows = GroupRows(local, ranks, heights, any(weighted))
+    solved = solve(rows, options._replace(seed=seeds[0], report=report))
+    return deliver(name, solved, rows.d, b.ndim == 1, device, followed)

@@ -6,16 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .ops.gradients import refusing
+from .factors.pilot import default_sketch, from_reduced
+from .factors.rank import rank_cutoff, revealed_rank
+from .ops.gradients import refusing, tracked
+from .rows.passes import largest_entries, sketch_rows
+from .rows.scaling import require_finite, require_representable, without_zeros
+from .rows.streams import StreamRows
 from .sketches import Sketch
 from .sketches.arguments import resolve_seed
-from .solvers.calls import check_sketch, eager, require_tall
-from .solvers.factor import rank_cutoff, ratio
-from .solvers.passes import largest_entries, sketch_rows
-from .solvers.reduced import default_sketch, factorise
-from .solvers.scaling import column_norms, original_solution, require_finite
-from .solvers.solve import LstsqReport, LstsqResult, Options, deliver, solve
-from .solvers.streams import StreamRows
+from .solvers.calls import check_sketch, deliver, eager, require_tall
+from .solvers.options import Options, local_ridge
+from .solvers.result import LstsqReport, LstsqResult
+from .solvers.solve import solve
 
 __all__ = ["lstsq", "sketch_and_solve"]
 
@@ -24,7 +26,7 @@ __all__ = ["lstsq", "sketch_and_solve"]
 def lstsq(
     batches: Iterable[Any],
     rcond: float | None = None,
-    ridge: float = 0.0,
+    ridge: Any = 0.0,
     *,
     seed: int | None = 0,
     device: torch.device | str | None = None,
@@ -33,8 +35,9 @@ def lstsq(
 ) -> LstsqResult:
     """`torchsketch.lstsq` of the stacked batches, which are read in a few passes, usually three.
 
-    Every pass must give the same rows, in any order and any batches. `device` is where each block
-    is sent, by default that of the first. `progress` shows a bar for each pass, and needs tqdm.
+    A batch is (A, b) or (A, b, weights). Every pass must give the same rows, in any order and any
+    batches. `device` is where each block is sent, by default that of the first. `progress` shows a
+    bar for each pass, and needs tqdm.
     """
     name = "torchsketch.streaming.lstsq"
     if isinstance(batches, Iterator):
@@ -43,10 +46,11 @@ def lstsq(
             "once; pass a list, a DataLoader or an object whose __iter__ starts again, or use "
             "torchsketch.streaming.sketch_and_solve"
         )
-    options = Options.checked(rcond, ridge, seed, report)
+    options, followed = Options.checked(rcond, seed, report), tracked(name, [ridge])
     rows = StreamRows(name, batches, device, progress)
-    result = solve(rows, options).result((rows.d or 0) > rows.n, rows.vector)
-    return deliver(name, result, rows.home, rows.followed)
+    rows.ridge = local_ridge(ridge, rows.n, rows.device)
+    solved = solve(rows, options)
+    return deliver(name, solved, rows.d or 0, rows.vector, rows.home, followed + rows.followed)
 
 
 @eager
@@ -68,14 +72,15 @@ def sketch_and_solve(
     Y, z = sketch_rows(rows, default_sketch(rows, seed) if sketch is None else sketch)
     check_sketch(sketch, rows.d, rows.n)
     require_tall(name, rows.d or 0, rows.n)
-    require_finite(largest_entries(Y), largest_entries(z))
+    sizes = largest_entries(torch.cat([Y, z], dim=1))
+    require_finite(rows, sizes)
 
-    reduced = factorise(rows, Y, z)
-    sigma = torch.linalg.svdvals(reduced.R0 / column_norms(reduced.R0))
-    if ratio(rows, sigma) * rank_cutoff(rows) >= 1:
+    of_Y, of_z = without_zeros(sizes).split([rows.n, rows.m])
+    pilot = from_reduced(rows, Y / of_Y, z / of_z, check=False)
+    if revealed_rank(rows, pilot, rank_cutoff(rows.n, rows.dtype)) < rows.n:
         raise torch.linalg.LinAlgError(
             "A is rank-deficient, or the sketch lost rank, and one pass cannot tell which; use "
             "torchsketch.streaming.lstsq"
         )
-    x = original_solution(rows, reduced.solution()).to(rows.home)
+    x = require_representable(rows, pilot.solution() * of_z / of_Y.unsqueeze(1)).to(rows.home)
     return refusing(name, x.flatten().clone() if rows.vector else x, rows.followed)

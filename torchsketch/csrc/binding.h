@@ -176,14 +176,15 @@ Tensor draw_op(Tensor indices, int64_t channel, int64_t k, int64_t seed) {
   return words;
 }
 
-// Registers the ops that have one signature on every device.
+// Registers the ops that have one signature on every device, with `suffix` after their names.
 template <class Session, class Library>
-void register_shared_ops(Library& m) {
-  m.impl("fwht", TORCH_BOX(&fwht_op<Session>));
-  m.impl("_sparse_sign_adjoint", TORCH_BOX(&sparse_sign_adjoint_op<Session>));
-  m.impl("_srht", TORCH_BOX(&srht_op<Session>));
-  m.impl("_gaussian_tile", TORCH_BOX(&gaussian_tile_op<Session>));
-  m.impl("_draw", TORCH_BOX(&draw_op<Session>));
+void register_shared_ops(Library& m, const std::string& suffix) {
+  const std::string fwht = suffix.empty() ? "fwht" : "_fwht" + suffix;
+  m.impl(fwht.c_str(), TORCH_BOX(&fwht_op<Session>));
+  m.impl(("_sparse_sign_adjoint" + suffix).c_str(), TORCH_BOX(&sparse_sign_adjoint_op<Session>));
+  m.impl(("_srht" + suffix).c_str(), TORCH_BOX(&srht_op<Session>));
+  m.impl(("_gaussian_tile" + suffix).c_str(), TORCH_BOX(&gaussian_tile_op<Session>));
+  m.impl(("_draw" + suffix).c_str(), TORCH_BOX(&draw_op<Session>));
 }
 
 }  // namespace sketch

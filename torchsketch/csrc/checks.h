@@ -5,6 +5,7 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
+#include <optional>
 #include <stdexcept>
 #include <string>
 #include <vector>
@@ -64,6 +65,32 @@ inline Matrix as_matrix(const Tensor& t) {
   require(dims == 1 || dims == 2, "A must have 1 or 2 dimensions, not ", dims);
   return {t.const_data_ptr(), float_dtype(t.scalar_type()), t.size(0), dims == 2 ? t.size(1) : 1,
           t.stride(0),        dims == 2 ? t.stride(1) : 1};
+}
+
+// The first member of a batch of matrices.
+inline Matrix first_member(const Tensor& t) {
+  return {t.const_data_ptr(), float_dtype(t.scalar_type()), t.size(1), t.size(2), t.stride(1),
+          t.stride(2)};
+}
+
+inline void require_shape(const Tensor& t, const std::vector<int64_t>& shape, const char* name) {
+  bool same = t.dim() == int64_t(shape.size());
+  for (size_t i = 0; same && i < shape.size(); ++i) same = t.size(i) == shape[i];
+  require(same, name, " does not match A in shape");
+}
+
+inline const double* as_doubles(const Tensor& t, const std::vector<int64_t>& shape,
+                                const char* name) {
+  require_shape(t, shape, name);
+  require(t.scalar_type() == ScalarType::Double, name, " must be float64, not ", t.scalar_type());
+  return static_cast<const double*>(t.const_data_ptr());
+}
+
+inline void require_side(const Tensor& a, const Tensor& b, const std::vector<int64_t>& shape) {
+  require_shape(b, shape, "b");
+  require_same_device(a, b, "b");
+  require(b.scalar_type() == a.scalar_type() || b.scalar_type() == ScalarType::Double,
+          "b must be float64 or of the dtype of A");
 }
 
 inline Indices as_indices(const Tensor& t, const char* name) {

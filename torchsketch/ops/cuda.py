@@ -1,16 +1,51 @@
-"""The CUDA entry points that need Python: torch's determinism flag is not in the stable ABI."""
+"""The CUDA entry points. They add what the stable ABI lacks: torch's determinism flag, its error
+for a lack of memory, and a way round a GPU that the binary has no code for.
+"""
+
+import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from . import binaries
+from . import binaries, plain
 from .checks import check_countsketch, check_range
+
+_RESIDUAL_COLUMNS = 2048
+
+
+@functools.cache
+def obstacle(device: torch.device) -> str:
+    """Why the native kernels cannot run on a CUDA device, or nothing."""
+    if binaries.cuda is None:
+        return binaries.cuda_obstacle
+    if not torch.cuda.is_available():  # the tensor is a fake one
+        return ""
+    major, minor = torch.cuda.get_device_capability(device)
+    oldest = min(int(name.removeprefix("sm_")) for name in binaries.cuda_architectures())
+    if 10 * major + minor >= oldest:
+        return ""
+    return (
+        f"this GPU is sm_{major}{minor}, and the CUDA binary starts at sm_{oldest} "
+        "(TORCH_CUDA_ARCH_LIST chooses its architectures)"
+    )
+
+
+def _native(name: str, *args: object) -> Tensor:
+    try:
+        return getattr(torch.ops.sketch, f"_{name.lstrip('_')}_cuda")(*args)
+    except RuntimeError as error:
+        text = str(error)
+        if "out of memory" not in text:
+            raise
+    # Raised out here, so that it holds no frames of the failed call.
+    line = next(line for line in text.splitlines() if "out of memory" in line)
+    raise torch.OutOfMemoryError(line[max(line.find("CUDA out of memory"), 0) :])
 
 
 def countsketch(A: Tensor, rows: Tensor, signs: Tensor, k: int) -> Tensor:
     check_countsketch(A, rows, signs, k)
-    deterministic = torch.are_deterministic_algorithms_enabled()
-    Y = torch.ops.sketch._countsketch_cuda(A, rows, signs, k, deterministic)
+    Y = _native("countsketch", A, rows, signs, k, torch.are_deterministic_algorithms_enabled())
     # An assertion in the kernel would ruin the caller's CUDA context, so it skips bad rows.
     check_range(rows, k)
     return Y
@@ -18,9 +53,36 @@ def countsketch(A: Tensor, rows: Tensor, signs: Tensor, k: int) -> Tensor:
 
 def sparse_sign(A: Tensor, k: int, nnz: int, seed: int, offset: int) -> Tensor:
     deterministic = torch.are_deterministic_algorithms_enabled()
-    return torch.ops.sketch._sparse_sign_cuda(A, k, nnz, seed, offset, deterministic)
+    return _native("sparse_sign", A, k, nnz, seed, offset, deterministic)
+
+
+def fwht(x: Tensor, dim: int = -1, scale: float = 1.0) -> Tensor:
+    return _native("fwht", x, dim, scale)
+
+
+def has_residual_kernel(A: Tensor) -> bool:
+    return A.is_cuda and A.shape[-1] <= _RESIDUAL_COLUMNS and not obstacle(A.device)
+
+
+def residual_sums(A: Tensor, b: Tensor | None, x: Tensor, weights: Tensor | None) -> Tensor:
+    """[A^T W r; r^T W r] for r = b - A x, for a matrix or a batch of them."""
+    if A.ndim == 3:
+        return _native("residual_sums", A, b, x, weights)
+    return _native("residual_sums", *(t if t is None else t[None] for t in (A, b, x, weights)))[0]
+
+
+def _run(name: str, kernel: Callable[..., Tensor], first: Tensor, *args: object) -> Tensor:
+    if cause := obstacle(first.device):
+        return plain.run(name, first, *args, cause=cause)
+    return kernel(first, *args)
 
 
 if binaries.cuda is not None:
-    binaries.library.impl("countsketch", countsketch, "CUDA")
-    binaries.library.impl("_sparse_sign", sparse_sign, "CUDA")
+    _OWN: dict[str, Callable[..., Tensor]] = {
+        "countsketch": countsketch,
+        "_sparse_sign": sparse_sign,
+        "fwht": fwht,
+    }
+    for _name in plain.KERNELS:
+        _kernel = _OWN.get(_name, functools.partial(_native, _name))
+        binaries.library.impl(_name, functools.partial(_run, _name, _kernel), "CUDA")

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 _TRACED_LEVELS = 1 if torch.__version__ >= "2.13" else 0
 
 
-def _transformed() -> bool:
+def transformed() -> bool:
     """Whether forward mode or `torch.func` is at work. `requires_grad` shows neither."""
     return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
@@ -55,18 +55,19 @@ def linear(x: Tensor, apply: Map, adjoint: Map) -> Tensor:
     wanted = x.requires_grad and torch.is_grad_enabled()
     if compiling:
         return _Linear.apply(x, apply, adjoint) if wanted else apply(x)
-    return _LinearWithTangent.apply(x, apply, adjoint) if wanted or _transformed() else apply(x)
+    return _LinearWithTangent.apply(x, apply, adjoint) if wanted or transformed() else apply(x)
 
 
-def _refusal(name: str) -> RuntimeError:
+def refusal(name: str) -> RuntimeError:
     return RuntimeError(
-        f"{name} has no gradient. Gradients pass through the sketch modules, on dense input, and "
-        "through torchsketch.fwht. Use those, or detach the input."
+        f"{name} has no gradient. Gradients pass through the sketch modules, torchsketch.fwht and "
+        "the least-squares solvers, on dense tensors in one process. Use those, or detach the "
+        "input."
     )
 
 
 def _refuse(gradient: Tensor, shape: list[int], dtype: torch.dtype, name: str) -> Tensor:
-    raise _refusal(name)
+    raise refusal(name)
 
 
 # An op, so that a compiled backward raises when it runs and not when it is traced.
@@ -91,12 +92,12 @@ def tracked(name: str, inputs: Iterable[object]) -> list[Tensor]:
     """The inputs that autograd follows. Raises at once where the refusal cannot wait."""
     tensors = [t for t in inputs if isinstance(t, Tensor)]
     followed = [t for t in tensors if t.requires_grad] if torch.is_grad_enabled() else []
-    if _transformed():
+    if transformed():
         dense = (t for t in tensors if t.layout == torch.strided)
         if any(forward_ad.unpack_dual(t).tangent is not None for t in dense):
-            raise _refusal(name)
+            raise refusal(name)
         if followed and torch._C._are_functorch_transforms_active():
-            raise _refusal(name)
+            raise refusal(name)
     return followed
 
 

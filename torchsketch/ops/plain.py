@@ -98,10 +98,10 @@ KERNELS: dict[str, Callable[..., Tensor]] = {
 
 
 @functools.cache
-def _warn_once(device_type: str) -> None:
+def _warn_once(device_type: str, cause: str = "") -> None:
     advice = "Native kernels exist for the CPU and for CUDA: move the tensor there to use them."
     if device_type == "cuda":
-        advice = f"The cause: {binaries.cuda_obstacle}. {binaries.HOW_TO_BUILD_CUDA}"
+        advice = f"The cause: {cause or binaries.cuda_obstacle}. {binaries.HOW_TO_BUILD_CUDA}"
     warnings.warn(
         f"torchsketch has no native kernels for {device_type} here, and computes the same result "
         f"more slowly in plain torch. {advice}",
@@ -109,10 +109,10 @@ def _warn_once(device_type: str) -> None:
     )
 
 
-def run(name: str, first: Tensor, *args: object, **kwargs: object) -> Tensor:
+def run(name: str, first: Tensor, *args: object, cause: str = "", **kwargs: object) -> Tensor:
     """What the dispatcher calls for a device without a kernel."""
     result = KERNELS[name](first, *args, **kwargs)
-    _warn_once(first.device.type)
+    _warn_once(first.device.type, cause)
     return result
 
 

@@ -11,6 +11,7 @@ from . import composite  # noqa: F401  (defines its ops)
 from .binaries import library
 from .checks import check_countsketch, check_fwht
 from .gradients import refusing, tracked
+from .plain import KERNELS
 from .precision import acc_dtype
 
 
@@ -32,15 +33,20 @@ def _fake_sparse(values: Tensor, _i: Tensor, _j: Tensor, n: int, k: int, *_: int
     return values.new_empty(k, n)
 
 
-def _fake_sums(A: Tensor, b: Tensor, x: Tensor, P: Tensor | None, gram: bool) -> tuple[Tensor, ...]:
-    order = A.shape[1] if gram else 0
-    return x.new_empty(order, order), x.new_empty(x.shape), x.new_empty(x.shape[1])
+def _sums(x: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
+    n, m = x.shape
+    return x.new_empty((n, n) if gram else (0, 0)), x.new_empty(n + 1, m)
+
+
+def _fake_small_solve(A: Tensor, b: Tensor, *_: Tensor | None) -> tuple[Tensor, ...]:
+    (count, _d, n), m = A.shape, b.shape[2]
+    R, passes = A.new_empty(count, n, n, dtype=torch.float64), A.new_empty(count, dtype=torch.int64)
+    return A.new_empty(count, n, m), A.new_empty(count, m), R, passes
 
 
 # These map each column of their first argument alone, to as many rows as their second says.
 _COLUMNWISE = (
     "_sparse_sign",
-    "_sparse_sign_cuda",
     "_sparse_sign_adjoint",
     "_srht",
     "_srht_adjoint",
@@ -51,15 +57,20 @@ _COLUMNWISE = (
 FAKES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_COLUMNWISE, _fake_rows),
     "countsketch": _fake_countsketch,
-    "_countsketch_cuda": _fake_countsketch,
     "fwht": _fake_fwht,
     "_sparse_sign_csr": _fake_sparse,
     "_sparse_sign_coo": _fake_sparse,
     "_gaussian_tile": lambda like, k, cols, *_: like.new_empty(k, cols),
     "_draw": lambda indices, *_: indices.new_empty(indices.shape[0], 4),
-    "_normal_sums": _fake_sums,
+    "_kronecker": lambda x, *_: x.new_empty(x.shape),
+    "_normal_sums": lambda A, b, x, weights, P, gram, widen: _sums(x, gram),
+    "_sparse_sums": lambda values, starts, columns, b, x, weights, gram: _sums(x, gram),
+    "_residual_sums_cuda": lambda A, b, x, _: x.new_empty(x.shape[0], x.shape[1] + 1, x.shape[2]),
+    "_small_solve": _fake_small_solve,
+    "_divide": lambda *_: None,
     "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),
 }
+FAKES |= {f"_{name.lstrip('_')}_cuda": FAKES[name] for name in KERNELS}
 
 
 def _op(name: str) -> Any:
@@ -91,6 +102,11 @@ def _vmap_fwht(
     return _op("fwht")(x.movedim(dims[0], 0), dim + (dim >= 0), scale), 0
 
 
+def _vmap_kronecker(info: Any, dims: Any, x: Tensor, *args: Any) -> tuple[Tensor, int]:
+    x = x.movedim(dims[0], 0)
+    return _op("_kronecker")(x.flatten(0, 1), *args).view(x.shape), 0
+
+
 def _without_gradient(name: str, op: Any, *args: object) -> Any:
     # torch's default for an op without an autograd rule only warns, and drops the gradient.
     followed = tracked(name, args)
@@ -108,6 +124,7 @@ _VMAPS: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(_vmap_columns, _op(name)) for name in _COLUMNWISE},
     "countsketch": _vmap_countsketch,
     "fwht": _vmap_fwht,
+    "_kronecker": _vmap_kronecker,
 }
 for _name, _vmap in _VMAPS.items():
     torch.library.register_vmap(f"sketch::{_name}", _vmap, lib=library)

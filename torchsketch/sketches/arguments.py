@@ -9,8 +9,6 @@ from torch import Tensor
 
 from ..ops.checks import FLOATS
 
-SPARSE_LAYOUTS = (torch.sparse_csr, torch.sparse_csc, torch.sparse_coo)
-
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
     # operator.index would fix a symbolic value, and torch 2.10 cannot trace hasattr of one.

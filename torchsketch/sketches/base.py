@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..inputs import as_tensor
 from ..ops.gradients import linear
 from ..ops.precision import acc_dtype
 from .arguments import check_dtype, check_fits, integer, row_axis
@@ -39,14 +40,16 @@ class Sketch(nn.Module):
     def seed(self) -> int:
         raise NotImplementedError
 
-    def forward(self, A: Tensor, *, dim: int | None = None, offset: int | None = None) -> Tensor:
+    def forward(self, A: Any, *, dim: int | None = None, offset: int | None = None) -> Tensor:
         """S @ A: (d,) -> (k,), (d, n) -> (k, n) and (..., d, n) -> (..., k, n).
 
         `dim` picks another axis to sketch. With `offset=i`, A is only the rows from i on, and the
-        result is their part of the product; the parts add up.
+        result is their part of the product; the parts add up. Arrays, `scipy.sparse` matrices and
+        integers are converted as `lstsq` converts them.
 
         Equivalent to `S.to_dense(A.dtype)[:, i : i + len(A)] @ A`.
         """
+        A = as_tensor("A", A)
         axis = row_axis(A, dim)
         (k, d), rows = self.shape, A.shape[axis]
         if offset is None and rows != d:
@@ -62,7 +65,7 @@ class Sketch(nn.Module):
         apply, adjoint = self._maps(start, rows)
         return _along(A, axis, k, lambda X: linear(X, apply, adjoint))
 
-    def __matmul__(self, A: Tensor) -> Tensor:
+    def __matmul__(self, A: Any) -> Tensor:
         return self(A)
 
     @classmethod
@@ -77,8 +80,9 @@ class Sketch(nn.Module):
                 return S(A)
         return NotImplemented
 
-    def adjoint(self, Y: Tensor, *, dim: int | None = None) -> Tensor:
+    def adjoint(self, Y: Any, *, dim: int | None = None) -> Tensor:
         """S.T @ Y: (k,) -> (d,), (k, n) -> (d, n) and (..., k, n) -> (..., d, n)."""
+        Y = as_tensor("Y", Y)
         axis, (k, d) = row_axis(Y, dim), self.shape
         if Y.layout != torch.strided:
             raise TypeError(f"the adjoint takes a dense tensor, not {Y.layout}")

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..inputs import SPARSE_LAYOUTS
 from ..ops import entries
 from ..ops.checks import MAX_NNZ
 from ..ops.precision import acc_dtype
-from .arguments import SPARSE_LAYOUTS, check_fits, integer
+from .arguments import check_fits, integer
 from .seeded import SeededSketch
 
 

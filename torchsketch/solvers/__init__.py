@@ -1,8 +1,22 @@
-"""Least-squares solvers: sums over row blocks, then small dense algebra in float64."""
+"""One public function to a file, and what they share: refinement, batches, results, gradients."""
 
+from .leverage_scores import leverage_scores
 from .lstsq import lstsq
 from .normal_equations import normal_equations
+from .qr import qr
 from .rand_cholqr import rand_cholqr, rand_cholqr_lstsq
+from .sketch_and_precondition import sketch_and_precondition
 from .sketch_and_solve import sketch_and_solve
+from .svd import svd
 
-__all__ = ["lstsq", "normal_equations", "rand_cholqr", "rand_cholqr_lstsq", "sketch_and_solve"]
+__all__ = [
+    "leverage_scores",
+    "lstsq",
+    "normal_equations",
+    "qr",
+    "rand_cholqr",
+    "rand_cholqr_lstsq",
+    "sketch_and_precondition",
+    "sketch_and_solve",
+    "svd",
+]

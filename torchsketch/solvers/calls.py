@@ -1,16 +1,20 @@
 """The way in and out of a solver: argument checks, `torch.compile` and gradients."""
 
 import functools
+import math
 import sys
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops.gradients import refusing, tracked
+from ..ops.gradients import refusing
+from ..ops.memory import free_memory
+from ..rows.base import Rows
 from ..sketches import Sketch
-from .arrays import ArrayRows, as_array, home_device
+from .result import LstsqResult, Solved, lazy_result
 
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
@@ -18,14 +22,19 @@ Result = TypeVar("Result")
 
 def eager(solver: Callable[Params, Result]) -> Callable[Params, Result]:
     """Keeps `torch.compile` out: a solver branches on its data, and must raise what it raises."""
-    disabled = functools.cache(lambda: torch.compiler.disable(solver))
+
+    def quiet(*args: Params.args, **kwargs: Params.kwargs) -> Result:
+        with np.errstate(all="ignore"):  # a verdict may hold NaN and Inf
+            return solver(*args, **kwargs)
+
+    disabled = functools.cache(lambda: torch.compiler.disable(quiet))
 
     @functools.wraps(solver)
     def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
         # Importing the compiler takes seconds, and nothing is compiled before that is done.
         if "torch._dynamo" not in sys.modules:
-            return solver(*args, **kwargs)
-        hidden = torch.compiler.disable(solver) if torch.compiler.is_compiling() else disabled()
+            return quiet(*args, **kwargs)
+        hidden = torch.compiler.disable(quiet) if torch.compiler.is_compiling() else disabled()
         return hidden(*args, **kwargs)
 
     return call
@@ -51,30 +60,23 @@ def require_tall(name: str, d: int, n: int) -> None:
         )
 
 
-class TallProblem:
-    """The arguments of one of the paper's solvers, which convert nothing."""
+def check_factor_fits(order: int, rows: Rows) -> None:
+    """A sparse matrix can be small beside the dense factor of its Gram matrix."""
+    room, each = free_memory(rows.device) if order > 2048 else math.inf, 5 * rows.wide.itemsize
+    if each * order**2 > room:
+        raise ValueError(
+            f"this sparse A needs dense factors of order {order}, which take "
+            f"{each * order**2 >> 20} MiB, and the {int(room) >> 20} MiB that are free allow an "
+            f"order of {math.isqrt(int(room) // each)}; use an iterative solver such as "
+            "scipy.sparse.linalg.lsmr, or fewer columns"
+        )
 
-    def __init__(self, name: str, A: Tensor, b: Tensor, sketch: Sketch | None = None) -> None:
-        for label, t in (("A", A), ("b", b)):
-            if not isinstance(t, Tensor):
-                raise TypeError(
-                    f"{label} must be a torch.Tensor, not {type(t).__name__}; torchsketch.lstsq "
-                    "takes arrays too"
-                )
-        if A.dtype.to_real() not in (torch.float32, torch.float64) or b.dtype != A.dtype:
-            raise TypeError(
-                f"{name} needs one dtype for A and b, float32, float64 or complex, not {A.dtype} "
-                f"and {b.dtype}; torchsketch.lstsq converts"
-            )
-        self._name, self._vector = f"torchsketch.{name}", b.ndim == 1
-        self._followed = tracked(self._name, (A, b))
-        self._device = home_device(A, b)
-        self.rows = ArrayRows(as_array("A", A), as_array("b", b), A.dtype, self._device)
-        require_tall(name, self.rows.d, self.rows.n)
-        check_sketch(sketch, self.rows.d, self.rows.n)
 
-    def deliver(self, t: Tensor) -> Tensor:
-        return refusing(self._name, t.to(self._device), self._followed)
-
-    def deliver_solution(self, x: Tensor) -> Tensor:
-        return self.deliver(x.flatten().clone() if self._vector else x)
+def deliver(
+    name: str, solved: Solved, d: int, vector: bool, device: torch.device, followed: list[Tensor]
+) -> LstsqResult:
+    """The result on the caller's device. A backward from it to what is `followed` raises."""
+    fields = solved.fields(d)
+    if followed or fields[0].device != device:
+        fields = refusing(name, tuple(t.to(device, copy=True) for t in fields), followed)  # type: ignore[assignment]
+    return lazy_result(fields, solved.singular_values, vector)

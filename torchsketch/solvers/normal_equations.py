@@ -1,19 +1,21 @@
 """The normal equations, the paper's baseline."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from .calls import TallProblem, eager
-from .factor import rank_cutoff, ratio
-from .passes import normal_sums
-from .rows import Rows
-from .scaling import original_solution, rescaled, sums_in_range, without_zeros
-
-
-def unit_diagonal(G: Tensor) -> tuple[Tensor, Tensor]:
-    """The Gram matrix of the columns scaled to unit norm, and their norms."""
-    scale = without_zeros(G.diagonal().real.sqrt())
-    return G / scale / scale.unsqueeze(1), scale
+from ..factors.factor import Start
+from ..factors.gram import cholesky
+from ..factors.rank import may_lack_rank, rank_cutoff
+from ..rows.base import Rows
+from ..rows.passes import gram_sums
+from ..rows.scaling import require_in_range
+from .calls import eager
+from .refinement import Fit
+from .result import Solved
+from .solve import package
+from .tall import solve_tall
 
 
 @eager
@@ -25,20 +27,24 @@ def normal_equations(A: Tensor, b: Tensor) -> Tensor:
 
     Equivalent to `torch.linalg.solve(A.mH @ A, A.mH @ b)`.
     """
-    problem = TallProblem("normal_equations", A, b)
-    rows: Rows = problem.rows
-    zero = rows.zeros(rows.n, rows.m)
-    sums = normal_sums(rows, zero, gram=True)
-    if not sums_in_range(rows, sums):
-        rows = rescaled(rows)
-        sums = normal_sums(rows, zero, gram=True)
-    G, y = sums.gram, sums.gradient
+    return solve_tall("normal_equations", A, b, None, _solve)
 
+
+def _solve(rows: Rows) -> Solved:
+    G, sums = gram_sums(rows)
+    start = Start("normal equations", rows, cholesky(rows, G, math.inf), None, sums)
+    factor, cutoff = start.factor, rank_cutoff(rows.n, rows.dtype) ** 0.5
+    growth, contraction, *sizes = rows.verdict(*start.evidence())
+    if sizes:
+        require_in_range(rows, sizes[0])
     # Cholesky often succeeds on a Gram matrix whose smallest eigenvalues are only rounding.
-    if ratio(rows, torch.linalg.eigvalsh(unit_diagonal(G)[0])) * rank_cutoff(rows) >= 1:
+    if not contraction < 1 or may_lack_rank(
+        rows, factor.R, factor.scale, float(growth), cutoff / 2
+    ):
         raise torch.linalg.LinAlgError(
             "A is rank-deficient, or too ill-conditioned for the normal equations: its condition "
-            f"number is above {rank_cutoff(rows) ** -0.5:.0e}; use torchsketch.lstsq"
+            f"number is above {1 / cutoff:.0e}; use torchsketch.lstsq"
         )
-    x = torch.cholesky_solve(y, torch.linalg.cholesky(G))
-    return problem.deliver_solution(original_solution(rows, x))
+    return package(
+        Fit(start, factor.unwhiten(factor.whiten(sums.gradient)), sums.squares, math.nan)
+    )

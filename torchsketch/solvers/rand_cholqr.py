@@ -1,41 +1,25 @@
 """Randomised Cholesky QR: Algorithms 4 and 5 of the paper."""
 
+import functools
+
 import torch
 from torch import Tensor
 
+from ..factors.householder import by_householder
+from ..factors.orthogonal import orthogonalised
+from ..factors.preconditioned import by_preconditioning
+from ..factors.rank import revealed
+from ..inputs import as_tensor
+from ..ops.gradients import refusing, tracked
+from ..rows.base import Rows
+from ..rows.scaling import within_range
 from ..sketches import Sketch
-from ..sketches.arguments import check_fits, resolve_seed
-from .arrays import ArrayRows
-from .calls import TallProblem, eager
-from .factor import GOOD_GRAM_CONDITION, Factor, rank_cutoff, ratio, triangular_inverse
-from .passes import normal_sums
-from .reduced import lost_rank_error, rank_error, reduce, require_full_rank
-from .refinement import refine, rounded
-from .rows import Rows
-from .scaling import column_norms, original_solution, units_of
-
-
-def _cholesky(rows: Rows, G: Tensor) -> tuple[Tensor, float]:
-    """R1 and the condition number of G, which shows how well the sketch preconditioned A."""
-    condition = ratio(rows, torch.linalg.eigvalsh(G))
-    if condition * rank_cutoff(rows) >= 1:
-        raise lost_rank_error()
-    return torch.linalg.cholesky(G, upper=True), condition
-
-
-def _factor(rows: Rows, R: Tensor, gram_condition: float) -> Factor:
-    scale = column_norms(R)
-    factor = Factor.of(rows, R / scale, scale, gram_condition)
-    if factor.rank < rows.n:
-        raise rank_error(factor.rank, rows.n)
-    return factor
-
-
-def _divide(source: Rows, R: Tensor, Q: Tensor) -> None:
-    """Q = A R^-1 by substitution, which keeps A - Q R at the level of rounding."""
-    for offset, A, _ in source.blocks(small=True):
-        block = torch.linalg.solve_triangular(R, A, upper=True, left=False)
-        Q.narrow(0, offset, len(A)).copy_(block)
+from ..sketches.arguments import resolve_seed
+from .calls import eager
+from .refinement import refine, unrefined
+from .result import Solved
+from .solve import package
+from .tall import full_rank_pilot, lost_rank_error, rows_of, solve_tall, tall_problem
 
 
 @eager
@@ -44,38 +28,28 @@ def rand_cholqr(
 ) -> tuple[Tensor, Tensor]:
     """The thin QR factorisation of a tall A of full rank, with a positive diagonal in R.
 
-    Stable for condition numbers below 1 / eps. `seed` is for the default sketch.
+    From a condition number of 1 / (max(16, 4 sqrt(n)) eps) for unit columns, which is at most 3e14
+    in float64 and 5e5 in float32, A counts as rank-deficient; `torchsketch.qr` takes any rank.
+    `seed` is for the default sketch.
 
     Equivalent to `torch.linalg.qr(A)`, up to the signs of the columns of Q.
     """
-    no_b = (
-        torch.empty((*A.shape[:1], 0), dtype=A.dtype, device=A.device)
-        if isinstance(A, Tensor)
-        else A
-    )
-    problem = TallProblem("rand_cholqr", A, no_b, sketch)
-    reduced = reduce(problem.rows, sketch, resolve_seed(seed))
-    require_full_rank(reduced)
-    rows = reduced.rows
+    name, seed = "torchsketch.rand_cholqr", resolve_seed(seed)
+    no_b = A
+    if isinstance(A, Tensor):
+        no_b = torch.empty((*A.shape[:1], 0), dtype=A.dtype, device=A.device)
+    elif hasattr(type(A), "tocsr"):
+        return rand_cholqr(as_tensor("A", A), sketch, seed=seed)
+    problem, followed = tall_problem("rand_cholqr", A, no_b, sketch), tracked(name, [A])
 
-    check_fits("Q", A.numel(), A.dtype, rows.device)
-    Q = torch.empty(A.shape, dtype=A.dtype, device=rows.device)
-    Q_rows = ArrayRows(Q, Q.new_empty(len(Q), 0), Q.dtype, Q.device)
-    R = reduced.R0 / reduced.R0.diagonal().sgn().unsqueeze(1)
-    for _ in range(2):  # after a poor sketch, the R of the first round is the R0 of a second
-        R0 = R.to(A.dtype)
-        _divide(rows, R0, Q)
-        G = normal_sums(Q_rows, rows.zeros(rows.n, 0), gram=True).gram
-        R1, condition = _cholesky(rows, G)
-        R = R1 @ R0.to(rows.wide)
-        if condition <= GOOD_GRAM_CONDITION:
-            break
-    _divide(Q_rows, R1.to(A.dtype), Q)
+    def factorise(rows: Rows) -> tuple[Tensor, Tensor]:
+        found = orthogonalised(rows, full_rank_pilot(rows, sketch, seed).R)
+        if found is None:
+            raise lost_rank_error()
+        return found.finished(), found.given_R()
 
-    R = (R * units_of(rows)[0]).to(A.dtype)
-    if not R.isfinite().all():
-        raise torch.linalg.LinAlgError(f"R is too large for {A.dtype}; rescale A")
-    return problem.deliver(Q), problem.deliver(R)
+    Q, R = within_range(rows_of(problem), factorise)
+    return refusing(name, (Q.to(problem.device), R.to(problem.device)), followed)
 
 
 @eager
@@ -89,15 +63,15 @@ def rand_cholqr_lstsq(
 
     Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
     """
-    problem = TallProblem("rand_cholqr_lstsq", A, b, sketch)
-    reduced = reduce(problem.rows, sketch, resolve_seed(seed))  # Y = S A = Q R0
-    require_full_rank(reduced)
-    rows = reduced.rows
+    solver = functools.partial(_solve, sketch=sketch, seed=resolve_seed(seed))
+    return solve_tall("rand_cholqr_lstsq", A, b, sketch, solver)
 
-    x = rounded(rows, reduced.solution())
-    P = triangular_inverse(reduced.R0).to(A.dtype)
-    sums = normal_sums(rows, x, P, gram=True)  # G = Q0^H Q0 for Q0 = A R0^-1
-    R1, condition = _cholesky(rows, sums.gram)
-    R = torch.linalg.solve_triangular(P.to(rows.wide), R1, upper=True, left=False)  # R1 R0
-    x, _ = refine(rows, _factor(rows, R, condition), x, sums)
-    return problem.deliver_solution(original_solution(rows, x))
+
+def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
+    pilot = full_rank_pilot(rows, sketch, seed)  # S A = Q R0
+    start = by_preconditioning(rows, pilot)  # R = R1 R0, where R1^H R1 = Q0^H Q0 for Q0 = A R0^-1
+    fit = refine(start) if rows.m else unrefined(start)
+    if fit is None:  # the sketch was poor, or A is close to lacking rank
+        start = revealed(by_householder(rows), 0)
+        fit = refine(start) or unrefined(start)
+    return package(fit)

@@ -1,109 +1,193 @@
-"""Iterative refinement, until only rounding is left."""
+"""Iterative refinement, x += (A^H A)^-1 A^H r, until only rounding is left."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .factor import Factor, ratio
-from .passes import Sums, normal_sums
-from .rows import ResidualRows, Rows
+from ..factors.factor import USABLE, Factor, Start, norms
+from ..rows.base import Rows
+from ..rows.derived import ResidualRows
+from ..rows.passes import Sums, passable, residual_sums
+from ..rows.scaling import as_returned, require_in_range
+from .backward_error import backward_errors
 
 _MAX_STEPS = 50
 _PATIENCE = 3
-# In eps. A solution that stalls above this is refused.
-_ACCEPTABLE = 10
+# The backward error, in eps, that is accepted for each step that has brought no progress.
+_ACCEPTABLE = 2
 
 
-def _norms(t: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(t, dim=0)
-
-
-def rounded(rows: Rows, x: Tensor) -> Tensor:
-    """x as a pass needs it: the same on every process, and exact in the working dtype."""
-    return rows.agree(x.to(rows.dtype).to(rows.wide).contiguous())
-
-
-def backward_error(factor: Factor, x_norms: Tensor, sums: Sums) -> Tensor:
-    """The Karlson-Walden estimate for each right-hand side, relative to |A / scale|.
-
-    It is |(|x|^2 A^H A + |r|^2 I)^(-1/2) A^H r|, within sqrt(2) of the smallest change to A that
-    makes x exact. `x_norms` are those of scale * x.
-    """
-    g = factor.V.mH @ (sums.gradient / factor.scale.unsqueeze(1))
-    weights = torch.hypot(factor.sigma.unsqueeze(1) * x_norms, sums.squares.sqrt())
-    return _norms(g / weights.clamp(min=torch.finfo(weights.dtype).tiny)) / factor.sigma[0]
-
-
-class _Step(NamedTuple):
+class Correction(NamedTuple):
     dx: Tensor
-    squares: Tensor  # of the residual after the step
-    progress: float  # |A dx|, which shrinks for as long as the iteration converges
-    backward_error: float  # 0 where the step is bound to leave less than rounding
-    accurate: bool  # the forward error is down to what noise in the data causes
+    length: Tensor  # |A dx|
+    left: Tensor | None = None  # of the error in A x, beyond what the factor's contraction leaves
 
 
-def _step(rows: Rows, factor: Factor, x: Tensor, sums: Sums) -> _Step:
-    """dx = (A^H A)^-1 A^H r, and what it says of the error of x + dx."""
-    scale, sigma = factor.scale.unsqueeze(1), factor.sigma
-    W = factor.whitener
-    y = W.mH @ sums.gradient
-    dx, length = W @ y, _norms(y)
-    size = torch.minimum(_norms(scale * x), _norms(scale * (x + dx)))
-    # A step shrinks |A (x - solution)| by this factor at least.
-    contraction = (
-        (4 + math.sqrt(rows.n)) * rows.eps * (sigma[0] / sigma[-1] + factor.gram_condition)
-    )
-    left = contraction * length
-
-    settled = left <= 0.1 * rows.eps * sigma[0] * size
-    backward = backward_error(factor, size, sums).masked_fill(settled, 0)
-    misfit = (sums.squares - (1 + 4 * contraction) * length**2).clamp(min=0).sqrt()
-    noise = torch.maximum(rows.eps * size, misfit / (sigma[-1] * math.sqrt(rows.d or 1)))
-    inaccurate = torch.minimum(left / sigma[-1], _norms(scale * dx) / 4) > noise
-
-    open_length = length.masked_fill((backward <= rows.eps) & ~inaccurate, 0)
-    verdict = torch.stack([open_length.max(), backward.max(), inaccurate.any().double()])
-    progress, error, unfinished = rows.agree(verdict).tolist()
-    return _Step(dx, (sums.squares - length**2).clamp(min=0), progress, error, not unfinished)
+# Solves A^H A dx = gradient. It also gets x, and the objective there.
+Corrector = Callable[[Tensor, Tensor, Tensor], Correction]
 
 
-def _iterate(
-    rows: Rows, factor: Factor, base: Tensor, x: Tensor, sums: Sums
-) -> tuple[Tensor, _Step]:
-    """Refines x, where base + x is the whole solution, until it is good or no longer improves."""
-    best, stalls = math.inf, 0
-    for _ in range(_MAX_STEPS):
-        step = _step(rows, factor, base + x, sums)
-        best, stalls = (step.progress, 0) if step.progress < 0.8 * best else (best, stalls + 1)
-        stable = step.backward_error <= rows.eps * (_ACCEPTABLE if stalls else 1)
-        if stable and (step.accurate or stalls):
-            return x + step.dx, step
-        if stalls > _PATIENCE:
-            break
-        x = rounded(rows, x + step.dx)
-        sums = normal_sums(rows, x)
-    raise torch.linalg.LinAlgError(
-        f"refinement stalled at a backward error of {step.backward_error:.1e}, with a condition "
-        f"number of {ratio(rows, factor.sigma):.1e}; try lstsq with rcond or ridge, or float64"
-    )
+class Step(NamedTuple):
+    """A step from x, on the device. Norms of x are for columns of unit norm."""
+
+    x: Tensor
+    sums: Sums  # at x
+    gradient: Tensor  # with the ridge's share
+    correction: Correction
+    target: Tensor  # x + dx
+    measures: Tensor  # objective, |A dx|, |dx| and |x + dx|, for each right-hand side
 
 
-def refine(rows: Rows, factor: Factor, x: Tensor, sums: Sums) -> tuple[Tensor, Tensor]:
-    """Repeats x += (A^H A)^-1 A^H r, given the sums at x. Returns x and its squared residuals.
+def step_from(
+    rows: Rows, factor: Factor, x: Tensor, sums: Sums, corrector: Corrector | None = None
+) -> Step:
+    gradient, objective = sums
+    if rows.ridge is not None:
+        pull = rows.ridge.unsqueeze(-1) * x
+        gradient, objective = gradient - pull, objective + (pull * x.conj()).real.sum(-2)
+    if corrector is None:
+        y = factor.whiten(gradient)
+        correction = Correction(factor.unwhiten(y), norms(y))
+    else:
+        correction = corrector(gradient, x, objective)
+    target = x + correction.dx
+    sizes = norms(torch.stack([correction.dx, target]) * factor.scale.unsqueeze(-1))
+    measures = [objective, correction.length, *sizes]
+    if correction.left is not None:
+        measures.append(correction.left)
+    return Step(x, sums, gradient, correction, target, torch.stack(measures))
+
+
+class Judgement(NamedTuple):
+    """Of x + dx, for each right-hand side."""
+
+    settled: np.ndarray  # a bound shows that its backward error is below rounding
+    accurate: np.ndarray  # its forward error is down to what noise in the data causes
+    length: np.ndarray
+
+
+def judge(
+    rows: Rows, measures: np.ndarray, growth: np.ndarray, contraction: np.ndarray
+) -> Judgement:
+    """csrc/cpu/small_solve.h has the same tests."""
+    objective, length, moved, size, *unconverged = measures
+    left = contraction * length + sum(unconverged)
+    misfit = np.sqrt(np.maximum(objective - (1 + 4 * contraction) * length**2, 0))
+    noise = np.maximum(rows.eps * size, misfit * growth / math.sqrt(rows.d or 1))
+    accurate = np.minimum(left * growth, moved / 4 + sum(unconverged) * growth) <= noise
+    return Judgement(left <= 0.1 * rows.eps * np.maximum(size, misfit), accurate, length)
+
+
+def squares_after(rows: Rows, factor: Factor, step: Step, exact: bool) -> tuple[Tensor, Tensor]:
+    """x + dx as it will be returned, and |r|^2 there. `exact` says that R^H R is A^H A."""
+    length = step.correction.length
+    x = as_returned(rows, step.target)
+    if not exact or (rows.ridge is None and rows.dtype == rows.wide):
+        return x, torch.addcmul(step.sums.squares, length, length, value=-1).clamp_(min=0)
+    s = x - step.x
+    change = s.conj() * step.sums.gradient * -2
+    if rows.ridge is not None:
+        change -= rows.ridge.unsqueeze(-1) * s.conj() * s
+    return x, (step.sums.squares + change.real.sum(-2) + norms(factor.R @ s) ** 2).clamp_(min=0)
+
+
+class Fit(NamedTuple):
+    start: Start
+    x: Tensor  # in float64 and in the units of `start.rows`, rounded as it will be returned
+    squares: Tensor  # of its weighted residuals
+    growth: float
+
+
+class _Refinement:
+    def __init__(self, start: Start, corrector: Corrector | None) -> None:
+        self._start, self._corrector = start, corrector
+        self.quality: list[np.ndarray] = []  # growth and contraction, from the first verdict
+
+    def _judged(self, rows: Rows, step: Step) -> Judgement | None:
+        measures, *evidence = rows.verdict(
+            step.measures, *([] if self.quality else self._start.evidence())
+        )
+        if len(evidence) > 2:
+            require_in_range(self._start.rows, evidence[2])
+        self.quality = self.quality or evidence[:2]
+        usable = self.quality[1] <= USABLE and np.isfinite(measures).all()
+        return judge(rows, measures, *self.quality) if usable else None
+
+    def run(
+        self, rows: Rows, x: Tensor, sums: Sums, base: Tensor | None
+    ) -> tuple[Step, bool] | None:
+        """Until x is good or no longer improves. `rows` have b - A base in the place of b.
+
+        Returns the last step and whether it was accurate, or None if it was not even stable.
+        """
+        factor, best, stalls = self._start.factor, math.inf, 0
+        for _ in range(_MAX_STEPS):
+            step = step_from(rows, factor, x if base is None else base + x, sums, self._corrector)
+            verdict = self._judged(rows, step)
+            if verdict is None:
+                return None
+            done = verdict.settled & verdict.accurate
+            if done.all():
+                return step, True
+            progress = verdict.length[~done].max()
+            best, stalls = (progress, 0) if progress < 0.8 * best else (best, stalls + 1)
+            if stalls and (checked := self._if_stable(rows, step, verdict.settled, stalls)):
+                return checked, bool(verdict.accurate.all())
+            if stalls > _PATIENCE:
+                break
+            x = passable(rows, step.target if base is None else x + step.correction.dx)
+            sums = residual_sums(rows, x)
+        return None
+
+    def _if_stable(self, rows: Rows, step: Step, settled: np.ndarray, stalls: int) -> Step | None:
+        """Where no bound covers the step, it is dropped, and x itself has to pass."""
+        if settled.all():
+            return step
+        errors = backward_errors(rows, self._start.factor, step.x, step.gradient, step.measures[0])
+        if not (settled | (errors <= _ACCEPTABLE * stalls * rows.eps)).all():
+            return None
+        taken = torch.from_numpy(settled).to(rows.device)
+        correction = Correction(step.correction.dx * taken, step.correction.length * taken)
+        return step._replace(correction=correction, target=step.x + correction.dx)
+
+
+def refine(start: Start, corrector: Corrector | None = None) -> Fit | None:
+    """None if the factor does not hold, or refinement stalls short of backward stability.
 
     The last step is not checked by a pass of its own where a bound shows that it is enough.
     """
-    if factor.rank == 0 or rows.m == 0:
-        return x, sums.squares
-    zero = torch.zeros_like(x)
-    x, step = _iterate(rows, factor, zero, x, sums)
-    if step.accurate:
-        return x, step.squares
-    # Each new x brings new rounding to r, which a step amplifies by eps cond^2. That shows where
-    # rows differ widely in size, and the data allows far better. So r is fixed, and solved for.
-    x = rounded(rows, x)
-    residuals = ResidualRows(rows, x)
-    dx, step = _iterate(residuals, factor, x, zero, normal_sums(residuals, zero))
-    return x + dx, step.squares
+    rows, factor = start.rows, start.factor
+    x, sums = start.x, start.sums
+    # A first step is seldom the last, so a GPU is not stopped to look at it.
+    if sums is not None and rows.device.type != "cpu":
+        gradient = sums.gradient
+        if rows.ridge is not None and x is not None:
+            gradient = gradient - rows.ridge.unsqueeze(1) * x
+        dx = factor.unwhiten(factor.whiten(gradient))
+        x, sums = passable(rows, dx if x is None else x + dx), None
+    x = rows.zeros(rows.n, rows.m) if x is None else x
+    sums = residual_sums(rows, x) if sums is None else sums
+
+    refinement = _Refinement(start, corrector)
+    found = refinement.run(rows, x, sums, None)
+    if found is not None and not found[1]:
+        # Each new x brings new rounding to r, which a step amplifies by eps cond^2. That shows
+        # where rows differ widely in size, and the data allows far better. So r is fixed.
+        base, zero = passable(rows, found[0].target), torch.zeros_like(x)
+        residuals = ResidualRows(rows, base)
+        found = refinement.run(residuals, zero, residual_sums(residuals, zero), base)
+    if found is None:
+        return None
+    x, squares = squares_after(rows, factor, found[0], corrector is None)
+    return Fit(start, x, squares, float(refinement.quality[0]))
+
+
+def unrefined(start: Start, x: Tensor | None = None) -> Fit:
+    """x, by default the first solution, with its residuals from a pass."""
+    rows, x = start.rows, start.x if x is None else x
+    x = rows.zeros(rows.n, rows.m) if x is None else as_returned(rows, x)
+    return Fit(start, x, residual_sums(rows, x).squares, math.nan)

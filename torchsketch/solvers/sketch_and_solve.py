@@ -1,12 +1,27 @@
 """Algorithm 1 of the paper."""
 
+import functools
+import math
+
+import torch
 from torch import Tensor
 
-from ..sketches import Sketch
+from ..factors import pilot as pilots
+from ..factors.factor import Factor, Start
+from ..factors.rank import rank_cutoff, revealed_rank
+from ..inputs import is_sparse
+from ..ops.checks import MAX_ROWS
+from ..rows.base import Rows
+from ..sketches import Sketch, SparseSign
 from ..sketches.arguments import resolve_seed
-from .calls import TallProblem, eager
-from .reduced import reduce, require_full_rank
-from .scaling import original_solution
+from .calls import eager
+from .gradients import wants_gradient
+from .refinement import Fit
+from .result import Solved
+from .solve import package
+from .tall import full_rank_pilot, solve_tall, tall_problem
+
+_NAME = "sketch_and_solve"
 
 
 @eager
@@ -15,12 +30,37 @@ def sketch_and_solve(
 ) -> Tensor:
     """Solves min |S A x - S b| in one read of A. b is (d,) or (d, m), and x matches it.
 
-    The residual is within a small factor of the best, about 1.07 for the default sketch, at any
-    condition number below 1 / eps. `seed` is for the default sketch.
+    The residual is within a small factor of the best, about 1.07 for the default sketch. From a
+    condition number of 1 / (max(16, 4 sqrt(n)) eps) for unit columns, which is at most 3e14 in
+    float64 and 5e5 in float32, A counts as rank-deficient. `seed` is for the default sketch.
 
-    Equivalent to `torch.linalg.lstsq(S @ A, S @ b).solution`.
+    Equivalent to `torch.linalg.lstsq(S @ A, S @ b).solution`, and so is its gradient.
     """
-    problem = TallProblem("sketch_and_solve", A, b, sketch)
-    reduced = reduce(problem.rows, sketch, resolve_seed(seed))  # Y = S A = Q R0, z = Q^H S b
-    require_full_rank(reduced)
-    return problem.deliver_solution(original_solution(reduced.rows, reduced.solution()))
+    seed = resolve_seed(seed)
+    if wants_gradient((A, b)):
+        matrix = tall_problem(_NAME, A, b, sketch).A
+        d, k = matrix.shape[0], pilots.default_size(matrix.shape[1])
+        if not is_sparse(matrix) and not is_sparse(b) and (sketch is not None or d > 2 * k):
+            S = SparseSign(MAX_ROWS, k, pilots.DEFAULT_NNZ, seed) if sketch is None else sketch
+            return solve_tall(_NAME, S(A, offset=0), S(b, offset=0), None, _solve_sketched)
+    return solve_tall(_NAME, A, b, sketch, functools.partial(_solve, sketch=sketch, seed=seed))
+
+
+def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
+    return _packaged(rows, full_rank_pilot(rows, sketch, seed))  # S A = Q R0, z = Q^H S b
+
+
+def _solve_sketched(rows: Rows) -> Solved:
+    _, Y, z, _ = rows.sample(rows.d or 1).weighted(rows.wide)
+    pilot = pilots.from_reduced(rows, Y, z)
+    if revealed_rank(rows, pilot, rank_cutoff(rows.n, rows.dtype)) < rows.n:
+        raise torch.linalg.LinAlgError(
+            "A is rank-deficient, or the sketch lost rank; use torchsketch.lstsq"
+        )
+    return _packaged(rows, pilot)
+
+
+def _packaged(rows: Rows, pilot: pilots.Pilot) -> Solved:
+    x, unknown = pilot.solution(), pilot.scale.new_empty(())
+    start = Start("sketch", rows, Factor(pilot.R, pilot.scale, unknown, unknown))
+    return package(Fit(start, x, unknown.expand(rows.m), math.nan))

@@ -1,159 +1,176 @@
-"""`lstsq` for one source of rows, whether a tensor, a stream or a process group."""
+"""`lstsq` for one source of rows, whether a tensor, a stream or a process group.
 
+Take the cheapest factor that holds, cut it to its rank if that is in doubt, refine, and only then
+shorten the solution, as far as its fit allows.
+"""
+
+import functools
 import math
-import numbers
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..ops.gradients import refusing
-from ..sketches.arguments import resolve_seed
-from .factor import Factor, rank_cutoff, ratio
-from .minimum_norm import minimum_norm
-from .passes import normal_sums
-from .refinement import backward_error, refine, rounded
-from .routes import Start, start
-from .rows import CountedRows, RidgeRows, Rows
-from .scaling import original_solution, rescaled, units_of
+from ..factors import minimum_norm
+from ..factors.choice import candidates, is_small
+from ..factors.factor import Factor, Start, norms
+from ..factors.rank import in_given_units, may_lack_rank, rank_cutoff, revealed, truncated
+from ..ops.precision import accurate_svdvals
+from ..rows.base import Rows
+from ..rows.derived import CountedRows, widened
+from ..rows.passes import residual_sums
+from ..rows.scaling import RescaledRows, original_solution, within_range
+from .backward_error import by_svd
+from .options import Options
+from .refinement import Fit, refine, unrefined
+from .result import Inverse, LstsqReport, LstsqResult, Solved, as_tensors
 
-
-class LstsqResult(NamedTuple):
-    """The four fields of `torch.linalg.lstsq`, filled as by its "gelsd" driver."""
-
-    solution: Tensor
-    residuals: Tensor
-    rank: Tensor
-    singular_values: Tensor
-
-
-@dataclass(frozen=True)
-class LstsqReport:
-    """How `lstsq` solved a problem. Both estimates are for columns scaled to unit norm."""
-
-    route: str  # "direct", "normal equations" or "rand_cholqr"
-    passes: int  # over the rows, without the one that measures the backward error
-    condition: float  # over the directions that were kept
-    backward_error: float  # Karlson-Walden, relative to |A|, for the worst right-hand side
-
-
-@dataclass(frozen=True)
-class Options:
-    rcond: float | None
-    ridge: float
-    seed: int
-    report: Callable[[LstsqReport], object] | None
-
-    @classmethod
-    def checked(cls, rcond: Any, ridge: Any, seed: int | None, report: Any) -> "Options":
-        if report is not None and not callable(report):
-            raise TypeError(
-                f"report must be a function, such as print, not {type(report).__name__}"
-            )
-        ridge = _finite("ridge", ridge)
-        if ridge < 0:
-            raise ValueError(f"ridge must not be negative, not {ridge}")
-        rcond = None if rcond is None else _finite("rcond", rcond)
-        # LAPACK reads a negative rcond as "use the default".
-        return cls(rcond if rcond and rcond > 0 else None, ridge, resolve_seed(seed), report)
-
-
-def _finite(name: str, value: Any) -> float:
-    if isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad:
-        value = value.item()
-    if not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number without a gradient, not {value!r}")
-    if not math.isfinite(value):
-        raise ValueError(f"{name} must be finite, not {value}")
-    return float(value)
-
-
-class Solved(NamedTuple):
-    """As `LstsqResult`, but with every field filled and a column for each right-hand side."""
-
-    x: Tensor
-    squares: Tensor
-    rank: int
-    singular_values: Tensor
-
-    def result(self, tall: bool, vector: bool) -> LstsqResult:
-        full = tall and self.rank == len(self.x)
-        return LstsqResult(
-            self.x.flatten() if vector else self.x,
-            self.squares if full else self.squares[:0],
-            torch.tensor(self.rank, device=self.x.device),
-            self.singular_values,
-        )
-
-
-def deliver(
-    name: str, result: LstsqResult, device: torch.device, followed: list[Tensor]
-) -> LstsqResult:
-    fields = tuple(t.to(device, copy=bool(followed)) for t in result)
-    return LstsqResult(*refusing(name, fields, followed))
-
-
-def _truncated(rows: Rows, factor: Factor, rcond: float) -> Factor | None:
-    """The factor that `rcond`, a cut-off on the singular values of A as given, leaves."""
-    units = units_of(rows)[0]
-    largest = (factor.scale * units).max()
-    R = factor.unscaled(units) / largest
-    cut = Factor.of(rows, R, largest / units, factor.gram_condition, rcond)
-    return cut if cut.rank < factor.rank else None
-
-
-def _solve_empty(rows: Rows) -> Solved:
-    """Without rows or without columns, x is zero and the residual is b."""
-    squares = rows.zeros(rows.m).real.clone()
-    rows = rescaled(rows) if rows.m else rows
-    for _, _, b in rows.blocks():
-        squares += torch.linalg.vector_norm(b.to(rows.wide), dim=0) ** 2
-    squares = (rows.combine(squares) * units_of(rows)[1] ** 2).to(rows.dtype.to_real())
-    return Solved(rows.zeros(rows.n, rows.m).to(rows.dtype), squares, 0, squares[:0])
-
-
-def _report(begun: Start, factor: Factor, x: Tensor, passes: int) -> LstsqReport:
-    rows = begun.rows
-    if factor.rank == 0 or rows.m == 0:
-        return LstsqReport(begun.route, passes, math.nan, 0.0)
-    x = rounded(rows, x)
-    norms = torch.linalg.vector_norm(factor.scale.unsqueeze(1) * x, dim=0)
-    error = rows.number(backward_error(factor, norms, normal_sums(rows, x)).max())
-    return LstsqReport(begun.route, passes, ratio(rows, factor.sigma), error)
+__all__ = ["LstsqReport", "LstsqResult", "package", "report_on", "solve"]
 
 
 def solve(source: Rows, options: Options) -> Solved:
+    if source.n == 0 or source.d == 0:
+        return _solve_empty(source)
     counted = CountedRows(source)
-    rows: Rows = RidgeRows(counted, options.ridge) if options.ridge else counted
-    if rows.n == 0 or rows.d == 0:
-        return _solve_empty(rows)
-
-    begun = start(rows, options.seed, truncates=options.rcond is not None)
-    rows, factor = begun.rows, begun.factor
-    column_units, rhs_units = units_of(rows)
-    singular_values = rows.zeros(min(source.d or 0, rows.n)).real.clone()
-    found = torch.linalg.svdvals(factor.unscaled(column_units))[: len(singular_values)]
-    singular_values[: len(found)] = found
-
-    cut = _truncated(rows, factor, options.rcond) if options.rcond and factor.rank else None
-    factor = cut or factor
-    x, squares = refine(rows, factor, *begun.within(factor))
-    if 0 < factor.rank < rows.n and cut is None:
-        x = rows.agree(minimum_norm(factor, column_units, x, rank_cutoff(rows)))
-        if x.isnan().any():
-            raise torch.linalg.LinAlgError(
-                "A is rank-deficient, and its columns differ too much in scale for the "
-                "minimum-norm solution to be found; rescale them, or pass rcond or ridge"
-            )
-
-    solution = original_solution(rows, x)
-    squares = squares * rhs_units**2
-    if options.ridge:
-        penalty = options.ridge * solution.to(rows.wide).abs().square().sum(0)
-        squares = (squares - penalty).clamp(min=0)
+    fit, whole, smooth = within_range(counted, functools.partial(_best_fit, options=options))
     if options.report is not None:
-        options.report(_report(begun, factor, x, counted.passes))
-    real = rows.dtype.to_real()
-    return Solved(solution, squares.to(real), factor.rank, singular_values.to(real))
+        route, passes = ("direct", 1) if is_small(source) else (fit.start.route, counted.passes)
+        options.report(report_on(fit.start.rows, fit.start.factor, fit.x, route, passes))
+    return package(fit, whole)._replace(smooth=smooth)
+
+
+def _best_fit(rows: Rows, options: Options) -> tuple[Fit, Factor, bool]:
+    """Also returns the factor before any cut, and whether x is the shortest exact minimiser."""
+    default = rank_cutoff(rows.n, rows.dtype)
+    lowered = options.rcond is not None or rows.ridge is not None
+    cutoff = rank_cutoff(rows.n, rows.wide) if lowered else default
+    for start in candidates(rows, options.seed, cutoff, exact=options.rcond is not None):
+        if found := _fit(start, cutoff, options.rcond):
+            break
+    assert found is not None  # the last candidate needs no refinement
+    if cutoff < default and _is_spoilt_by_rounding(found[0], default):
+        coarse = _fit(start, default, options.rcond) or found
+        ours, theirs = rows.verdict(*(_objective(f[0]).sum() for f in (found, coarse)))
+        found = found if ours <= theirs else (coarse[0], False)
+    return found[0], start.factor, found[1]
+
+
+def _fit(start: Start, cutoff: float, rcond: float | None) -> tuple[Fit, bool] | None:
+    """None if the factor does not hold."""
+    rows, factor, stable = start.rows, start.factor, start.projection is not None
+    fit = None
+    if not stable and rcond is None and rows.m:
+        fit = refine(start)
+        if fit is None:
+            return None
+        if not may_lack_rank(rows, factor.R, factor.scale, fit.growth, cutoff):
+            return _shortened(fit, cutoff)
+    elif not stable and not start.holds():
+        return None
+
+    start = revealed(start, cutoff)
+    cut = None if rcond is None else truncated(start, rcond)
+    start = cut or start
+    if fit is None or start.factor is not factor:
+        fit = refine(start) if start.factor.rank and rows.m else unrefined(start)
+        fit = unrefined(start) if fit is None and stable else fit
+    return None if fit is None else (fit, False) if cut else _shortened(fit, cutoff)
+
+
+def _objective(fit: Fit) -> Tensor:
+    ridge = fit.start.rows.ridge
+    return fit.squares if ridge is None else fit.squares + ridge @ fit.x.abs().square()
+
+
+def _is_spoilt_by_rounding(fit: Fit, default: float) -> bool:
+    """Whether x, found in float64, is so large that rounding it to float32 may show in the fit."""
+    rows, factor = fit.start.rows, fit.start.factor
+    if 2 * math.sqrt(rows.n) * fit.growth * default < 1:
+        return False
+    size, objective = rows.verdict(norms(factor.scale.unsqueeze(1) * fit.x), _objective(fit))
+    return bool(((rows.eps * size) ** 2 > 1e-4 * objective).any())
+
+
+def _shortened(fit: Fit, cutoff: float) -> tuple[Fit, bool]:
+    """The fit comes before the norm: a pass checks the move, for each right-hand side."""
+    rows, factor = fit.start.rows, fit.start.factor
+    if not 0 < factor.rank < rows.n or not rows.m:
+        return fit, True
+    start = fit.start._replace(rows=widened(rows))
+    noise = min(cutoff * math.sqrt(rows.n) * float(*rows.verdict(factor.growth)), 1e-3)
+    safe = minimum_norm.scaled_shortest(factor, fit.x)
+    moved = unrefined(start, minimum_norm.shortest(rows, factor, safe, noise))
+    scale = factor.scale.unsqueeze(1)
+    before, after, fitted, size, new_size = rows.verdict(
+        _objective(fit),
+        _objective(moved),
+        *map(norms, (factor.R @ safe, scale * safe, scale * moved.x)),
+    )
+    # What any rounding of x costs, or what is negligible beside b or beside the residual.
+    slack = (
+        (4 * rows.eps * size) ** 2
+        + max(256 * rows.eps, rows.eps**0.75) ** 2 * (before + fitted**2)
+        + rows.eps ** (2 / 3) * before
+    )
+    noticed = 2 * torch.finfo(rows.wide).eps * size * before**0.5  # the noise in `before`
+    harmless = (after <= before + slack + noticed) & ((rows.eps * new_size / 2) ** 2 <= slack)
+    if harmless.all():
+        return moved, True
+    keeps = torch.from_numpy(harmless).to(rows.device)
+    return unrefined(start, torch.where(keeps, moved.x, safe)), False
+
+
+def package(fit: Fit, whole: Factor | None = None) -> Solved:
+    """In the caller's units. `whole` is the factor before it was cut to its rank."""
+    rows, factor, squares = fit.start.rows, fit.start.factor, fit.squares
+    if rows.units is not None:
+        squares = squares * rows.units[1] * rows.units[1]
+    R, count, real = (whole or factor).R, min(rows.d or 0, rows.n), rows.dtype.to_real()
+    units = None if rows.units is None else rows.units[0]
+    return Solved(
+        original_solution(rows, fit.x),
+        squares.to(real),
+        factor.rank,
+        functools.partial(_singular_values, in_given_units(rows, R), units, count, real),
+        functools.partial(_inverse, factor, units),
+    )
+
+
+def _singular_values(R: Tensor, units: Tensor | None, count: int, dtype: torch.dtype) -> Tensor:
+    sigma = accurate_svdvals(R)[:count] * (1 if units is None else units.max())
+    return torch.nn.functional.pad(sigma, (0, count - len(sigma))).to(dtype)
+
+
+def _inverse(factor: Factor, units: Tensor | None) -> tuple[Tensor, ...]:
+    W, R = factor.explicit_whitener(), factor.R
+    if units is not None:
+        W, R = W / units.unsqueeze(1), R * (units / units.max())
+    if factor.rank == len(W):
+        return as_tensors(Inverse(W, W[:, :0]))
+    V = torch.linalg.qr(R.mH).Q
+    return as_tensors(Inverse(V @ (V.mH @ W), V, deficient=True))
+
+
+def report_on(rows: Rows, factor: Factor, x: Tensor, route: str, passes: int) -> LstsqReport:
+    """Measures x by a pass of its own."""
+    if factor.rank == 0 or rows.m == 0:
+        return LstsqReport(route, passes, math.nan, 0.0)
+    gradient, objective = residual_sums(widened(rows), x)
+    if rows.ridge is not None:
+        gradient = gradient - rows.ridge.unsqueeze(1) * x
+        objective = objective + rows.ridge @ x.abs().square()
+    errors, sigma = rows.verdict(*by_svd(factor, x, gradient, objective))
+    return LstsqReport(route, passes, float(sigma[0] / sigma[-1]), float(errors.max()))
+
+
+def _solve_empty(source: Rows) -> Solved:
+    """Without rows or without columns, x is zero and the residual is b."""
+    rows = RescaledRows(source) if source.m else source
+    squares = rows.zeros(rows.m).real.clone()
+    for block in rows.small_blocks():
+        squares += norms(block.weighted(rows.wide).b) ** 2
+    squares = rows.combine(squares) * (1 if rows.units is None else rows.units[1] ** 2)
+    squares, none = squares.to(rows.dtype.to_real()), rows.zeros(rows.n, 0)
+    x, rank = rows.zeros(rows.n, rows.m).to(rows.dtype), 0
+    if source.ridge is not None:
+        rank = int(*rows.verdict(source.ridge.count_nonzero()))
+    return Solved(x, squares, rank, lambda: squares[:0], lambda: as_tensors(Inverse(none, none)))

@@ -106,6 +106,18 @@ struct DrawParams {
   int64_t* words;
 };
 
+constexpr int64_t kMaxResidualColumns = 2048;  // on CUDA
+
+// For each member of a batch, with r = b - a x: sums holds a^T W r, and then a row of r^T W r.
+// A row of weight zero is left out, whatever it holds. Without data, b is 0 and the weights are 1.
+struct ResidualParams {
+  Matrix a, b;     // of the first member; b is float64 or of the type of a
+  Matrix weights;  // members x rows, in float64
+  int64_t members, a_step, b_step;
+  const double* x;  // members x n x m
+  double* sums;     // members x (n + 1) x m
+};
+
 // Scratch memory, aligned to 64 bytes, that lives until the op returns.
 class Workspace {
  public:

@@ -19,26 +19,81 @@ struct Context {
   void (*run)(int64_t count, const std::function<void(int64_t)>& task);
 };
 
-// y = S a for a CSR matrix. `starts` rises from 0, and `columns` lie in [0, cols).
-struct CsrParams {
+// `starts` rises from 0, and `columns` lie in [0, cols). A row may list them in any order, and
+// twice.
+struct Csr {
   const void* values;
   Dtype dtype;
   Indices starts, columns;
   int64_t rows, cols;
+};
+
+// y = S a.
+struct CsrParams : Csr {
   Buckets buckets;
   void* y;
 };
 
-// With r = b - a x and q = a p: gram = q^T q, gradient = a^T r and squares = |r|^2 by column.
-// a, b and p share a type, float32 or float64; the rest is float64.
+// The weights of the rows, W. Without data they are 1. A row of weight zero may hold anything.
+struct Weights {
+  const double* data;
+  int64_t stride;
+
+  SKETCH_INLINE double operator[](int64_t row) const { return data ? data[row * stride] : 1; }
+};
+
+// With r = b - a x and q = a p: gram = q^T W q, and sums holds a^T W r and then a row of r^T W r.
+// b is float64 or of the type of a, and 0 without data.
 struct NormalSumsParams {
   Matrix a, b;
+  Weights weights;
   const double* x;  // n x m
-  const void* p;    // n x n, or null for the identity
+  const void* p;    // n x n in the type of the products, or null for the identity
+  bool widen;       // the Gram matrix of a float32 a gets float64 products
   double* gram;     // n x n, or null if not wanted
-  double* gradient;
-  double* squares;
+  double* sums;     // (n + 1) x m
 };
+
+// The same for a sparse a, with float64 products and no p.
+struct SparseSumsParams {
+  Csr a;
+  Matrix b;
+  Weights weights;
+  const double* x;
+  double *gram, *sums;
+};
+
+// Solves each member of a batch by itself, unless that takes more than the normal equations.
+struct SmallSolveParams {
+  Matrix a, b;  // of the first member, in one type
+  Weights weights;
+  int64_t members, a_step, b_step, weights_step;
+  const double* ridge;  // n, or null
+  void* x;              // members x n x m, in the type of a
+  void* squares;        // members x m, likewise
+  double* factor;       // members x n x n, the R of the Gram matrix
+  int64_t* passes;      // members; 0 for one that is left unsolved
+};
+
+// q = a r^-1 for an upper triangular r, all of one type. q is contiguous, and may be a.
+struct DivideParams {
+  Matrix a;
+  const void* r;
+  void* q;
+};
+
+// y = scale * (h kron H) x for each of `count` contiguous vectors, where H has order 2^bits.
+struct KroneckerParams {
+  const void* x;
+  void* y;
+  Dtype dtype;
+  int64_t count, order;  // of h, a multiple of 4
+  int bits;              // at least kMinKroneckerBits
+  const bool* negative;  // order x order: where h is -1, and not 1
+  double scale;
+};
+
+constexpr int kMinKroneckerBits = 6;
 
 struct Kernels {
   const char* name;
@@ -46,10 +101,14 @@ struct Kernels {
   void (*countsketch_adjoint)(const Context&, const AdjointParams&);
   void (*countsketch_csr)(const Context&, const CsrParams&);
   void (*fwht)(const Context&, const FwhtParams&);
+  void (*kronecker)(const Context&, const KroneckerParams&);
   void (*srht)(const Context&, const SrhtParams&);
   void (*gaussian)(const Context&, const GaussianParams&);
   void (*draw)(const Context&, const DrawParams&);
   void (*normal_sums)(const Context&, const NormalSumsParams&);
+  void (*sparse_sums)(const Context&, const SparseSumsParams&);
+  void (*small_solve)(const Context&, const SmallSolveParams&);
+  void (*divide)(const Context&, const DivideParams&);
 };
 
 extern const Kernels portable_kernels;

@@ -4,9 +4,11 @@
 // Headers that other files share come before the target is raised, and the kernels after it have
 // internal linkage. So the linker can never hand AVX-512 code to a machine without it.
 #include <algorithm>
+#include <limits>
 #include <numeric>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 #include "api.h"
 
@@ -24,9 +26,13 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 
 #include "countsketch.h"
 #include "countsketch_csr.h"
+#include "divide.h"
 #include "fwht.h"
 #include "gaussian.h"
+#include "kronecker.h"
 #include "normal_sums.h"
+#include "small_solve.h"
+#include "sparse_sums.h"
 #include "srht.h"
 
 #if defined(SKETCH_TARGET) && defined(__clang__)
@@ -35,8 +41,18 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 
 namespace sketch::cpu {
 
-const Kernels SKETCH_TABLE = {SKETCH_NAME,         run_countsketch, run_countsketch_adjoint,
-                              run_countsketch_csr, run_fwht,        run_srht,
-                              run_gaussian,        run_draw,        run_normal_sums};
+const Kernels SKETCH_TABLE = {SKETCH_NAME,
+                              run_countsketch,
+                              run_countsketch_adjoint,
+                              run_countsketch_csr,
+                              run_fwht,
+                              run_kronecker,
+                              run_srht,
+                              run_gaussian,
+                              run_draw,
+                              run_normal_sums,
+                              run_sparse_sums,
+                              run_small_solve,
+                              run_divide};
 
 }  // namespace sketch::cpu

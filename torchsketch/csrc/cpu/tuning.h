@@ -37,6 +37,11 @@ constexpr int64_t kPageWalkRows = 12;
 constexpr int kGramRows = 96;
 constexpr int kGramBlocksPerFlush = 16;
 
+// Rows of a sparse matrix between two compensated additions, at least.
+constexpr int64_t kSparseRowsPerFlush = 2048;
+// Up to this many columns, each thread sums a sparse Gram matrix of its own.
+constexpr int64_t kCopiedGramColumns = 1024;
+
 // The share of the level-2 cache that a working set may take.
 constexpr int64_t cache_budget(int64_t cache_bytes) { return cache_bytes * 5 / 8; }
 

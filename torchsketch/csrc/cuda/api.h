@@ -24,6 +24,7 @@ void countsketch(const Context& context, const CountSketchParams& p);
 void countsketch_adjoint(const Context& context, const AdjointParams& p);
 void fwht(const Context& context, const FwhtParams& p);
 void srht(const Context& context, const SrhtParams& p);
+void residual_sums(const Context& context, const ResidualParams& p);
 void gaussian(const Context& context, const GaussianParams& p);
 void draw(const Context& context, const DrawParams& p);
 

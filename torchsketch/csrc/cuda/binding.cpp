@@ -54,10 +54,47 @@ class Session final : public TensorWorkspace {
   int64_t capacity() const override { return int64_t{1} << 42; }
 };
 
+Tensor residual_sums_op(Tensor a, std::optional<Tensor> b, Tensor x,
+                        std::optional<Tensor> weights) {
+  require_acc_type(a);
+  require(a.dim() == 3 && x.dim() == 3 && a.size(2) >= 1 && a.size(2) <= kMaxResidualColumns,
+          "A and x must be batches of matrices, and A must have 1 to ", kMaxResidualColumns,
+          " columns");
+  const int64_t members = a.size(0), d = a.size(1), n = a.size(2), m = x.size(2);
+  require(m <= kMaxK / (n + 1), "there are too many right-hand sides");
+  require_same_device(a, x, "x");
+  x = packed(x);
+  ResidualParams p{first_member(a),
+                   {nullptr, Dtype{}, d, m, 0, 0},
+                   {},
+                   members,
+                   a.stride(0),
+                   0,
+                   as_doubles(x, {members, n, m}, "x"),
+                   nullptr};
+  if (b) {
+    require_side(a, *b, {members, d, m});
+    p.b = first_member(*b);
+    p.b_step = b->stride(0);
+  }
+  if (weights) {
+    require_same_device(a, *weights, "weights");
+    as_doubles(*weights, {members, d}, "weights");
+    p.weights = as_matrix(*weights);
+  }
+  Session session(a);
+  Tensor sums = session.empty({members, n + 1, m}, ScalarType::Double);
+  p.sums = static_cast<double*>(sums.mutable_data_ptr());
+  if (sums.numel() > 0) residual_sums(session.context, p);
+  return sums;
+}
+
 }  // namespace
 
+// torchsketch/ops/cuda.py calls these from the ops that have no suffix.
 STABLE_TORCH_LIBRARY_IMPL(sketch, CUDA, m) {
-  register_shared_ops<Session>(m);
+  register_shared_ops<Session>(m, "_cuda");
+  m.impl("_residual_sums_cuda", TORCH_BOX(&residual_sums_op));
   m.impl("_countsketch_cuda", TORCH_BOX(&countsketch_op<Session>));
   m.impl("_sparse_sign_cuda", TORCH_BOX(&sparse_sign_op<Session>));
 }

@@ -26,8 +26,17 @@ class RegisterTile {
   SKETCH_DEVICE void load(const Matrix& a, const Window& w) {
     Pack<T, V> packs[kChunks];
     exchanged_ = false;
-    SKETCH_UNROLL
-    for (int c = 0; c < kChunks; ++c) packs[c] = read_pack<T, V>(a, w, element(c));
+    const bool inside = w.log_width >= kLaneShift && w.holds(a, 0) && w.holds(a, (1 << kBits) - 1);
+    if (inside) {
+      const bool packed = runs_across<T, V>(a);
+      SKETCH_UNROLL
+      for (int c = 0; c < kChunks; ++c) {
+        packs[c] = read_run<T, V>(w.address<T>(a, element(c)), a.col_stride, V, packed);
+      }
+    } else {
+      SKETCH_UNROLL
+      for (int c = 0; c < kChunks; ++c) packs[c] = read_pack<T, V>(a, w, element(c));
+    }
     SKETCH_UNROLL
     for (int c = 0; c < kChunks; ++c) {
       SKETCH_UNROLL

@@ -18,16 +18,32 @@ SKETCH_DEVICE Code code_of(const Buckets& b, int64_t row, int s) {
   return b.bands[s].code(b.key.draw(b.offset + row, kSparseStream + s / 4)[s % 4]);
 }
 
-// Calls f(s, code) for every entry of a row, with one draw for each four.
+// Calls f(s, code) for the entries `first + s` of a row that one draw gives.
+template <class F>
+SKETCH_DEVICE void for_codes_of_draw(const Buckets& b, int64_t row, int first, F f) {
+  if (b.is_listed()) return f(0, listed_code(b, row));
+  const Words words = b.key.draw(b.offset + row, kSparseStream + first / kCodesADraw);
+  SKETCH_UNROLL
+  for (int s = 0; s < kCodesADraw; ++s) {
+    if (first + s < b.nnz) f(s, b.bands[first + s].code(words[s]));
+  }
+}
+
+// Calls f(s, code) for every entry of a row.
 template <class F>
 SKETCH_DEVICE void for_codes(const Buckets& b, int64_t row, F f) {
-  if (b.is_listed()) return f(0, listed_code(b, row));
-  for (int first = 0; first < b.nnz; first += 4) {
-    const Words words = b.key.draw(b.offset + row, kSparseStream + first / 4);
-    SKETCH_UNROLL
-    for (int i = 0; i < 4; ++i) {
-      if (first + i < b.nnz) f(first + i, b.bands[first + i].code(words[i]));
-    }
+  for (int first = 0; first < b.nnz; first += kCodesADraw) {
+    for_codes_of_draw(b, row, first, [&](int s, Code code) { f(first + s, code); });
+  }
+}
+
+// 1, or -1 if the lowest bit is set.
+template <class A>
+SKETCH_DEVICE A unit_with_sign(uint32_t bit) {
+  if constexpr (sizeof(A) == 4) {
+    return bit_cast<A>(bit << 31 | 0x3f800000u);
+  } else {
+    return bit_cast<A>(uint64_t{bit << 31 | 0x3ff00000u} << 32);
   }
 }
 

@@ -1,5 +1,6 @@
 // CountSketch and sparse sign sketches, and their adjoint.
 #include "gather.cuh"
+#include "owners.cuh"
 #include "scatter.cuh"
 
 namespace sketch::cuda {
@@ -9,8 +10,8 @@ void countsketch(const Context& context, const CountSketchParams& p) {
     using T = decltype(type);
     switch (choose_kernel(context, p, sizeof(T))) {
       case Kernel::kGather: return gather<T>(context, p);
-      case Kernel::kShared: return scatter<T, true>(context, p);
-      default: return scatter<T, false>(context, p);
+      case Kernel::kShared: return sum_by_owners<T>(context, p);
+      default: return scatter<T>(context, p);
     }
   });
 }

@@ -22,6 +22,14 @@ SKETCH_DEVICE void write(T* p, T value) {
   *p = value;
 }
 
+// A hint to bring a sector to the L2 cache.
+SKETCH_DEVICE void prefetch([[maybe_unused]] const void* p) {
+#ifdef __CUDA_ARCH__
+  asm volatile("prefetch.global.L2 [%0];" ::"l"(p));
+#endif
+}
+
+// In float32 this flushes subnormal numbers to zero.
 template <class T>
 SKETCH_DEVICE void atomic_add(T* p, T value) {
   SKETCH_TOUCH(kAtomic, p, sizeof(T));
@@ -43,6 +51,12 @@ struct Values {
   T at[V];
 };
 
+// The same, for 16-byte accesses to shared memory.
+template <class T, int V>
+struct alignas(kPackBytes) Aligned {
+  T at[V];
+};
+
 // V elements as one load brought them. They are taken apart only where they are used, so that
 // nothing waits on a load before the next is issued.
 template <class T, int V>
@@ -55,6 +69,30 @@ struct Pack {
 template <int Bytes>
 SKETCH_DEVICE bool is_aligned(const void* p) {
   return reinterpret_cast<uintptr_t>(p) % Bytes == 0;
+}
+
+// Whether a matrix is made of aligned packs that run along its rows, or down its columns.
+template <class T, int V>
+SKETCH_DEVICE bool runs_across(const Matrix& a) {
+  return a.col_stride == 1 && a.row_stride % V == 0 && is_aligned<V * sizeof(T)>(a.data);
+}
+
+template <class T, int V>
+SKETCH_DEVICE bool runs_down(const Matrix& a) {
+  const bool even = a.col_stride % V == 0 || a.cols == 1;
+  return a.row_stride == 1 && even && is_aligned<V * sizeof(T)>(a.data);
+}
+
+// The first `count` of V elements that are `stride` apart, and zeros for the rest. If `packed`,
+// they are adjacent and aligned.
+template <class T, int V>
+SKETCH_DEVICE Pack<T, V> read_run(const T* p, int64_t stride, int count, bool packed) {
+  using Raw = typename Wire<V * sizeof(T)>::type;
+  if (packed && count >= V) return {read(reinterpret_cast<const Raw*>(p))};
+  Values<T, V> pack;
+  SKETCH_UNROLL
+  for (int i = 0; i < V; ++i) pack.at[i] = i < count ? read(p + i * stride) : T{};
+  return {bit_cast<Raw>(pack)};
 }
 
 // A tile of a matrix, 2^log_width columns across, whose elements are numbered row by row.

@@ -27,56 +27,81 @@ inline int64_t flat_grid(const Device& device, int64_t items) {
   return grid_for(device, lesser<int64_t>(ceil_div(items, kThreads), 32 * device.multiprocessors));
 }
 
-// Scatter: tiles of A pass through shared memory and are added atomically, to Y or to a panel of Y
-// in shared memory.
+// Into how many parts, at most `most`, to cut the rows when each part makes `tasks` blocks and
+// the device holds `slots` at once. The fewest that fill it with little of the last wave idle.
+inline int64_t parts_to_fill(int64_t slots, int64_t tasks, int64_t most) {
+  int64_t parts = ceil_div(slots, tasks);
+  while (parts < most && 20 * parts * tasks < 19 * round_up(parts * tasks, slots)) ++parts;
+  return greater<int64_t>(1, lesser(parts, most));
+}
 
-constexpr int kScatterBlocks = 3;     // on a multiprocessor at once, as far as registers go
-constexpr int kScatterLoads = 2;      // 16-byte loads that a thread has in flight
-constexpr int kScatterCodes = 2048;   // codes of a tile
-constexpr int kContendedSums = 1024;  // a smaller panel is replicated, to spread the atomics
+constexpr int kCodesADraw = 4;
+
+// How many packs of sums a tile has across: a cache line, or less for a narrow A.
+inline int log_packs_across(const Matrix& a, int item) {
+  const int64_t packs = ceil_div(a.cols * greater(item, 4), kPackBytes);
+  return lesser(ceil_log2(packs), ceil_log2(kLineBytes / kPackBytes));
+}
+
+// Scatter: tiles of A pass through shared memory and are added to Y atomically.
+
+constexpr int kScatterBlocks = 3;  // on a multiprocessor at once, as far as registers go
+constexpr int kScatterLoads = 4;   // packs that a thread has in flight
 
 struct ScatterPlan {
-  int log_width, log_rows, log_copies;
-  int64_t panels, parts;
-  int64_t tile_bytes, code_bytes, sum_bytes;
-
-  int64_t shared_bytes() const { return tile_bytes + code_bytes + sum_bytes; }
+  int log_packs, log_width, height;
+  int64_t panels, parts, shared_bytes;
 };
 
-inline ScatterPlan scatter_shape(const CountSketchParams& p, int item, int log_width, bool shared) {
-  const int acc = greater(item, 4), nnz = p.buckets.nnz;
+inline ScatterPlan plan_scatter(const Device& device, const CountSketchParams& p, int item) {
   ScatterPlan plan{};
-  plan.log_width = log_width;
-  plan.log_rows = lesser(ceil_log2(kThreads * kScatterLoads * kPackBytes / item) - log_width,
-                         ceil_log2(kScatterCodes) - ceil_log2(nnz));
-  plan.panels = ceil_div(p.a.cols, 1 << log_width);
-  // Rows of the tile have an odd pitch, against bank conflicts when it is filled by columns.
-  plan.tile_bytes = int64_t{((1 << log_width) | 1) * acc} << plan.log_rows;
-  plan.code_bytes = int64_t{nnz * 4} << plan.log_rows;
-  if (shared) {
-    const int64_t sums = p.buckets.k() << log_width;
-    plan.log_copies =
-        lesser(ceil_log2(ceil_div(kContendedSums, sums)), ceil_log2(kThreads) - log_width);
-    plan.sum_bytes = (sums << plan.log_copies) * acc;
-  }
+  plan.log_packs = log_packs_across(p.a, item);
+  const int pitch = kPackBytes / greater(item, 4) << plan.log_packs;
+  plan.log_width = ceil_log2(lesser<int64_t>(p.a.cols, pitch));
+  plan.height = kThreads * kScatterLoads >> plan.log_packs;
+  plan.panels = ceil_div(p.a.cols, pitch);
+  plan.parts = parts_to_fill(kScatterBlocks * device.multiprocessors, plan.panels,
+                             ceil_div(p.a.rows, plan.height));
+  plan.shared_bytes = plan.height * ((kPackBytes << plan.log_packs) + kCodesADraw * sizeof(Code));
   return plan;
 }
 
-// A plan for `shared` may still exceed the device's shared memory: the caller looks.
-inline ScatterPlan plan_scatter(const Device& device, const CountSketchParams& p, int item,
-                                bool shared) {
-  int log_width = lesser(ceil_log2(p.a.cols), ceil_log2(kWarp));
-  const int narrowest = p.a.row_major() ? ceil_log2(kSectorBytes / item) : 0;
-  ScatterPlan plan = scatter_shape(p, item, log_width, shared);
-  // Half the memory leaves room for a second block, which hides the barriers of the first.
-  while (log_width > narrowest && plan.shared_bytes() > device.shared_bytes / 2 && shared) {
-    plan = scatter_shape(p, item, --log_width, shared);
+// Owners: one block to a multiprocessor, whose registers hold a panel of Y.
+
+constexpr int kOwnerThreads = 512;
+constexpr int kOwnerRounds = 18;  // packs of sums that a thread has, in 72 of its 128 registers
+constexpr int kOwnerRows = 4096;  // the most in a tile: a link has 16 bits
+
+struct OwnerPlan {
+  int log_packs, height;
+  int log_copies;  // a small k gets several lists for each bucket, so that every thread has work
+  int rounds;
+  int64_t panels, parts, shared_bytes;
+
+  bool fits() const { return rounds <= kOwnerRounds; }
+};
+
+inline OwnerPlan plan_owners(const Device& device, const CountSketchParams& p, int item) {
+  const int64_t k = p.buckets.k();
+  OwnerPlan plan{};
+  plan.log_packs = log_packs_across(p.a, item);
+  const int narrowest = p.a.row_major() ? ceil_log2(kSectorBytes / kPackBytes) : 0;
+  while (plan.log_packs > narrowest && k << plan.log_packs > kOwnerRounds * kOwnerThreads) {
+    --plan.log_packs;
   }
-  const int64_t resident =
-      lesser<int64_t>(kScatterBlocks, device.shared_bytes / plan.shared_bytes());
-  int64_t most = ceil_div(p.a.rows, 1 << plan.log_rows);
-  if (shared) most = lesser(most, p.a.rows / (8 * p.buckets.k()));  // a part flushes its panel
-  plan.parts = greater<int64_t>(1, lesser(most, resident * device.multiprocessors / plan.panels));
+  const int teams = kOwnerThreads >> plan.log_packs;
+  plan.log_copies = ceil_log2(ceil_div(2 * teams, k));
+  plan.rounds = int(lesser<int64_t>(ceil_div(k << plan.log_copies, teams), kOwnerRounds + 1));
+  const int row_bytes = (kPackBytes << plan.log_packs) + kCodesADraw * sizeof(uint16_t);
+  const auto bytes = [&] { return plan.height * row_bytes + plan.rounds * teams * 4; };
+  for (plan.height = kOwnerRows; plan.height >= teams && bytes() > device.shared_bytes;) {
+    plan.height /= 2;
+  }
+  if (plan.height < teams) plan.rounds = kOwnerRounds + 1;
+  plan.shared_bytes = bytes();
+  plan.panels = ceil_div(p.a.cols * greater(item, 4), kPackBytes << plan.log_packs);
+  const int64_t most = p.a.rows / greater<int64_t>(plan.height, 4 * k);  // each adds a panel to Y
+  plan.parts = parts_to_fill(device.multiprocessors, plan.panels, most);
   return plan;
 }
 
@@ -124,22 +149,21 @@ constexpr int64_t kGatherMinBytes = 16 << 20;
 
 // Chooses the CountSketch kernel.
 //
-//   determinism is asked for                            gather, the only one with a fixed order
-//   A is large with rows of a cache line, and nnz = 1   gather: one read, one write, no atomics
-//   a panel of Y fits shared memory, and d >= 8 k       shared: small k, n = 1, column-major A
-//   A is large with rows of a cache line                gather, which reads A nnz times
-//   otherwise                                           scatter, the paper's kernel
+//   determinism is asked for                     gather, the only one with a fixed order
+//   a panel of Y fits a block, and d >= 8 k      shared, by owners: one read of A
+//   A is large with rows of a cache line         gather: no atomics, and nnz reads of A
+//   otherwise                                    scatter, the paper's kernel
 inline Kernel choose_kernel(const Context& context, const CountSketchParams& p, int item) {
   if (context.deterministic) return Kernel::kGather;
-  const bool fits =
-      plan_scatter(context.device, p, item, true).shared_bytes() <= context.device.shared_bytes;
-  if (context.forced == Kernel::kShared && !fits) return Kernel::kScatter;
+  const OwnerPlan owners = plan_owners(context.device, p, item);
+  if (context.forced == Kernel::kShared && !owners.fits()) return Kernel::kScatter;
   if (context.forced != Kernel::kAuto) return context.forced;
   const int64_t row_bytes = p.a.cols * item;
   const bool gathers =
       p.a.row_major() && row_bytes >= kLineBytes && p.a.rows >= kGatherMinBytes / row_bytes;
-  if (gathers && p.buckets.nnz == 1) return Kernel::kGather;
-  if (fits && p.a.rows >= 8 * p.buckets.k()) return Kernel::kShared;
+  // A panel of one sector is hashed so often that one read by the gather costs less.
+  if (gathers && p.buckets.nnz == 1 && owners.log_packs < 2) return Kernel::kGather;
+  if (owners.fits() && p.a.rows >= 8 * p.buckets.k()) return Kernel::kShared;
   return gathers ? Kernel::kGather : Kernel::kScatter;
 }
 
@@ -205,10 +229,13 @@ inline std::vector<FwhtPass> plan_fwht(const Device& device, const FwhtParams& p
 // SRHT: a block transforms tiles of a panel in turn, and keeps its samples' sums in registers.
 
 constexpr int kSrhtSamples = 1024;
+constexpr int kSrhtDepth =
+    4;  // a larger k gets this many tiles' worth of sums, and one block an SM
 
 struct SrhtPlan {
-  int log_width, block_bits;
+  int log_width, block_bits, depth;
   int samples;  // of one thread block; a larger k takes several slabs, and each reads A
+  int slots;    // samples of one thread
   int64_t panels, slabs, parts, first_block, blocks, shared_bytes;
 };
 
@@ -216,20 +243,59 @@ inline SrhtPlan plan_srht(const Device& device, const SrhtParams& p, int item) {
   const int acc = greater(item, 4), bits = tile_bits(kPackBytes / acc, kLogChunks);
   const int64_t k = p.key.k;
   SrhtPlan plan{};
-  const int roomy = bits - ceil_log2(lesser<int64_t>(k, kSrhtSamples));
+  const int roomy = p.a.row_major() ? bits - ceil_log2(lesser<int64_t>(k, kSrhtSamples)) : 0;
   const int wanted = lesser(greater(roomy, ceil_log2(kSectorBytes / item)), ceil_log2(kWarp));
   plan.log_width = lesser(ceil_log2(p.a.cols), wanted);
   plan.block_bits = bits - plan.log_width;
-  plan.samples = int(lesser<int64_t>(k, lesser(kSrhtSamples, 1 << plan.block_bits)));
+  const int rows = 1 << plan.block_bits, shallow = lesser(kSrhtSamples, rows);
+  const auto bytes = [&](int64_t samples) {
+    return (int64_t{acc} << bits) + 12 * (samples + 2 * (kThreads >> plan.log_width)) + rows / 8;
+  };
+  const bool deep = k > shallow && bytes(kSrhtDepth * shallow) <= device.shared_bytes;
+  plan.depth = deep ? kSrhtDepth : 1;
+  plan.samples = int(lesser<int64_t>(k, plan.depth * shallow));
   plan.panels = ceil_div(p.a.cols, 1 << plan.log_width);
+  plan.slots = int(ceil_div(plan.samples, kThreads >> plan.log_width));
   plan.slabs = ceil_div(k, plan.samples);
   plan.first_block = p.offset >> plan.block_bits;
   plan.blocks = ((p.offset + p.a.rows - 1) >> plan.block_bits) - plan.first_block + 1;
   // Each part writes a Y that is read again: keep that under a sixteenth of A.
   const int64_t most = lesser(plan.blocks, p.a.rows * item / (32 * k * acc));
   plan.parts =
-      greater<int64_t>(1, lesser(most, 4 * device.multiprocessors / (plan.panels * plan.slabs)));
-  plan.shared_bytes = (int64_t{acc} << bits) + 8 * plan.samples + (1 << plan.block_bits) / 8;
+      parts_to_fill((deep ? 1 : 2) * device.multiprocessors, plan.panels * plan.slabs, most);
+  plan.shared_bytes = bytes(plan.samples);
+  return plan;
+}
+
+// Residual: the threads across a row hold kResidualColumns of its columns each.
+
+constexpr int kResidualThreads = 512;
+constexpr int kResidualColumns = 8;
+constexpr int kResidualLanes = 16;  // across; the others go down, to fill the sectors of a column
+constexpr int kResidualSides = 4;   // right-hand sides to a read of A, if shared memory allows
+static_assert(kMaxResidualColumns == kResidualThreads / kWarp * kResidualLanes * kResidualColumns);
+
+struct ResidualPlan {
+  int log_lanes, log_warps;  // across a row
+  int sides;
+  int64_t groups, parts, shared_bytes;
+};
+
+inline ResidualPlan plan_residual(const Device& device, const ResidualParams& p, int item) {
+  const int log_across = ceil_log2(ceil_div(p.a.cols, kResidualColumns)), rows = kPackBytes / item;
+  ResidualPlan plan{};
+  plan.log_lanes = lesser(log_across, ceil_log2(kResidualLanes));
+  plan.log_warps = log_across - plan.log_lanes;
+  const int64_t dots = 8 * 2 * rows * kResidualThreads / kResidualLanes;
+  const int64_t side =
+      8 * ((kResidualColumns + 1) * kResidualThreads + (kResidualColumns << log_across));
+  const int64_t room = greater<int64_t>(1, (device.shared_bytes - dots) / side);
+  plan.sides = int(lesser<int64_t>(lesser(room, p.b.cols), kResidualSides));
+  plan.groups = ceil_div(p.b.cols, plan.sides);
+  // The parts do not depend on the batch, so that a member gets the bits that it would alone.
+  const int64_t tiles = ceil_div(p.a.rows, (kResidualThreads >> log_across) * rows);
+  plan.parts = parts_to_fill(device.multiprocessors, plan.groups, ceil_div(tiles, 4));
+  plan.shared_bytes = plan.sides * side + dots;
   return plan;
 }
 

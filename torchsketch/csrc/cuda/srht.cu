@@ -13,29 +13,35 @@ struct SrhtArgs {
   void* out;  // parts x k x n
 };
 
-template <class T>
-__global__ void __launch_bounds__(kThreads, 2) srht_kernel(SrhtArgs args) {
+template <class T, int Depth>
+__global__ void __launch_bounds__(kThreads, Depth == 1 ? 2 : 1) srht_kernel(SrhtArgs args) {
   using A = Acc<T>;
   constexpr int V = kPackBytes / sizeof(A);
   using Tile = RegisterTile<A, V, kLogChunks>;
-  constexpr int kSlots = Tile::kChunks * V;
+  constexpr int kSlots = Depth * Tile::kChunks * V;
   const SrhtParams& p = args.p;
   const SrhtPlan& plan = args.plan;
   const int thread = threadIdx.x, block_rows = 1 << plan.block_bits;
-  // Slot u of this thread sums column c of sample `first + u * step`.
+  // Slot u of this thread sums column c of sample `team * plan.slots + u`.
   const int c = thread & ((1 << plan.log_width) - 1);
-  const int first = thread >> plan.log_width, step = kThreads >> plan.log_width;
+  const int team = thread >> plan.log_width, pitch = plan.slots | 1;  // odd, for the banks
   A* const block = reinterpret_cast<A*>(dynamic_shared());
   int64_t* const samples = reinterpret_cast<int64_t*>(block + (1 << Tile::kBits));
-  uint32_t* const signs = reinterpret_cast<uint32_t*>(samples + plan.samples);
+  const int room = (kThreads >> plan.log_width) * pitch;
+  // For the present tile: twice the place of each sample in `block`, plus one if it subtracts.
+  Code* const codes = reinterpret_cast<Code*>(samples + room);
+  uint32_t* const signs = codes + room;
 
   for (int64_t task = blockIdx.x; task < plan.panels * plan.slabs * plan.parts; task += gridDim.x) {
     const int64_t col = task % plan.panels << plan.log_width;
     const int64_t slab = task / plan.panels % plan.slabs * plan.samples;
     const int64_t part = task / plan.panels / plan.slabs;
     const int count = int(lesser<int64_t>(plan.samples, p.key.k - slab));
-    for (int i = thread; i < count; i += kThreads)
-      samples[i] = sampled_row(p.key, p.bits, slab + i);
+    SKETCH_ROLLED
+    for (int i = thread; i < room; i += kThreads) {
+      const int sample = i / pitch * plan.slots + i % pitch;
+      samples[i] = sample < count ? sampled_row(p.key, p.bits, slab + sample) : 0;
+    }
 
     A sums[kSlots] = {};
     for (int64_t j = plan.first_block + part; j < plan.first_block + plan.blocks; j += plan.parts) {
@@ -55,23 +61,34 @@ __global__ void __launch_bounds__(kThreads, 2) srht_kernel(SrhtArgs args) {
       }
       tile.transform(plan.log_width, plan.block_bits, block);
       SKETCH_UNROLL
-      for (int u = 0; u < kSlots; ++u)
-        block[tile.element(u / V) + u % V] = tile.values[u / V][u % V];
+      for (int chunk = 0; chunk < Tile::kChunks; ++chunk) {
+        Aligned<A, V> pack;
+        SKETCH_UNROLL
+        for (int i = 0; i < V; ++i) pack.at[i] = tile.values[chunk][i];
+        *reinterpret_cast<Aligned<A, V>*>(block + tile.element(chunk)) = pack;
+      }
+      SKETCH_ROLLED
+      for (int i = thread; i < room; i += kThreads) {
+        const Code place = Code(samples[i] & (block_rows - 1)) << plan.log_width;
+        codes[i] = place << 1 | (__popcll((samples[i] >> plan.block_bits) & j) & 1);
+      }
       __syncthreads();
       SKETCH_UNROLL
       for (int u = 0; u < kSlots; ++u) {
-        if (first + u * step >= count) continue;
-        const int64_t sample = samples[first + u * step];
-        const A x = block[((int(sample & (block_rows - 1))) << plan.log_width) + c];
-        sums[u] += with_sign(x, __popcll((sample >> plan.block_bits) & j));
+        if (u >= plan.slots) break;
+        const Code code = codes[team * pitch + u];
+        sums[u] += unit_with_sign<A>(code) * block[(code >> 1) + c];
       }
     }
 
-    A* const out = static_cast<A*>(args.out) + (part * p.key.k + slab) * p.a.cols + col + c;
+    const int first = team * plan.slots;
+    const int mine = col + c < p.a.cols ? lesser(plan.slots, count - first) : 0;
+    A* out = static_cast<A*>(args.out) + (part * p.key.k + slab + first) * p.a.cols + col + c;
     SKETCH_UNROLL
     for (int u = 0; u < kSlots; ++u) {
-      const int i = first + u * step;
-      if (i < count && col + c < p.a.cols) write(out + i * p.a.cols, sums[u] * A(args.scale));
+      if (u >= mine) break;
+      write(out, sums[u] * A(args.scale));
+      out += p.a.cols;
     }
     __syncthreads();
   }
@@ -85,7 +102,7 @@ void srht(const Context& context, const SrhtParams& p) {
     const int64_t count = p.key.k * p.a.cols;
     A* const y = static_cast<A*>(p.y);
     A* const out = plan.parts == 1 ? y : context.workspace.take<A>(plan.parts * count);
-    launch(context, "srht", srht_kernel<T>,
+    launch(context, "srht", plan.depth == 1 ? srht_kernel<T, 1> : srht_kernel<T, kSrhtDepth>,
            grid_for(context.device, plan.panels * plan.slabs * plan.parts), kThreads,
            plan.shared_bytes, SrhtArgs{p, plan, 1 / std::sqrt(double(p.key.k)), out});
     if (out != y) sum_parts<A>(context, {out, plan.parts, count, y});

@@ -4,11 +4,13 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .rows import Block, DerivedRows, Rows
+from .base import Block, Rows
+from .derived import DerivedRows
 
 HEADER_BYTES = 256
 
@@ -22,8 +24,10 @@ class Group:
         self._group, self.rank = group, dist.get_rank(group)
         if self.rank < 0:
             raise ValueError("this process is not a member of the group")
-        backend = str(dist.get_backend(group))
-        self.needs_cuda = "nccl" in backend and "gloo" not in backend
+        self.size = dist.get_world_size(group)
+        # Such as "cpu:gloo,cuda:nccl". `get_backend` is "undefined" for a group made without one.
+        config = dist.get_backend_config(group)
+        self.needs_cuda = "cpu" not in (pair.partition(":")[0] for pair in config.split(","))
         # Every rank must reach the same backend for the header, whatever its input is.
         self._device = torch.device("cuda" if self.needs_cuda else "cpu")
         if self.needs_cuda and isinstance(like, Tensor) and like.is_cuda:
@@ -46,7 +50,7 @@ class Group:
     def _gather(self, header: Any) -> list[Any]:
         text = json.dumps(header, separators=(",", ":")).encode().ljust(HEADER_BYTES)
         mine = torch.tensor(list(text), dtype=torch.uint8, device=self._device)
-        everyone = [torch.empty_like(mine) for _ in range(dist.get_world_size(self._group))]
+        everyone = [torch.empty_like(mine) for _ in range(self.size)]
         dist.all_gather(everyone, mine, self._group)
         return [json.loads(row.tobytes()) for row in torch.stack(everyone).cpu().numpy()]
 
@@ -75,27 +79,34 @@ class Group:
 class GroupRows(DerivedRows):
     """The rows of all ranks, stacked in rank order. `base` is this rank's."""
 
-    def __init__(self, base: Rows, group: Group, heights: list[int]) -> None:
+    def __init__(self, base: Rows, group: Group, heights: list[int], weighted: bool) -> None:
         super().__init__(base)
+        self._weighted = weighted
         self._group, self._first, self._d = group, sum(heights[: group.rank]), sum(heights)
+        # Nothing that steers a branch may depend on this rank's own rows.
+        self.is_sparse = self.can_sample = False
 
     @property
     def d(self) -> int:
         return self._d
 
-    def blocks(self, *, small: bool = False, sparse: bool = False) -> Iterator[Block]:
-        for offset, A, b in super().blocks(small=small, sparse=sparse):
-            yield Block(self._first + offset, A, b)
-
-    def sample(self, count: int) -> None:
-        return None
-
     @property
-    def leads(self) -> bool:
-        return self._group.rank == 0
+    def has_weights(self) -> bool:
+        return self._weighted
+
+    def blocks(self) -> Iterator[Block]:
+        return (block._replace(offset=self._first + block.offset) for block in self.base.blocks())
+
+    def are_zero(self, columns: np.ndarray) -> bool:
+        return False
 
     def combine(self, t: Tensor, *, maximum: bool = False) -> Tensor:
         return self._group.combine(t, maximum=maximum)
+
+    def stack(self, t: Tensor) -> Tensor:
+        everyone = t.new_zeros(self._group.size, self.n, t.shape[1])
+        everyone[self._group.rank, : len(t)] = t
+        return self.combine(everyone).flatten(0, 1)
 
     def agree(self, t: Tensor) -> Tensor:
         return self._group.agree(t)

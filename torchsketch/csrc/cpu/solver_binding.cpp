@@ -1,0 +1,121 @@
+// Registers the CPU kernels of the solvers with torch.
+#include <tuple>
+
+#include "session.h"
+
+namespace sketch::cpu {
+namespace {
+
+using Optional = std::optional<Tensor>;
+
+double* doubles(const Tensor& t) { return static_cast<double*>(t.mutable_data_ptr()); }
+
+// What the dense and the sparse sums share.
+struct Sides {
+  Matrix b;
+  Weights weights{};
+  const double* x;
+  Tensor gram, sums;
+
+  Sides(Session& session, const Tensor& a, int64_t d, int64_t n, const Optional& given_b,
+        Tensor& given_x, const Optional& given_weights, bool want_gram) {
+    require(given_x.dim() == 2 && n > 0, "x must be a matrix, and A must have a column");
+    const int64_t m = given_x.size(1), order = want_gram ? n : 0;
+    given_x = packed(given_x);
+    x = as_doubles(given_x, {n, m}, "x");
+    if (given_b) require_side(a, *given_b, {d, m});
+    b = given_b ? as_matrix(*given_b) : Matrix{nullptr, Dtype{}, d, m, 0, 0};
+    if (given_weights)
+      weights = {as_doubles(*given_weights, {d}, "weights"), given_weights->stride(0)};
+    gram = session.empty({order, order}, ScalarType::Double);
+    sums = session.empty({n + 1, m}, ScalarType::Double);
+  }
+};
+
+std::tuple<Tensor, Tensor> normal_sums_op(Tensor a, Optional b, Tensor x, Optional weights,
+                                          Optional factor, bool gram, bool widen) {
+  require_acc_type(a);
+  require(a.dim() == 2, "A must be a matrix");
+  const int64_t n = a.size(1);
+  if (factor) {
+    require_shape(*factor, {n, n}, "P");
+    require(factor->scalar_type() == (widen ? ScalarType::Double : a.scalar_type()),
+            "P must have the dtype of the products");
+    factor = packed(*factor);
+  }
+  Session session(a);
+  const Sides s(session, a, a.size(0), n, b, x, weights, gram);
+  session.context.kernels.normal_sums(
+      session.context,
+      {as_matrix(a), s.b, s.weights, s.x, factor ? factor->const_data_ptr() : nullptr, widen,
+       gram ? doubles(s.gram) : nullptr, doubles(s.sums)});
+  return {s.gram, s.sums};
+}
+
+std::tuple<Tensor, Tensor> sparse_sums_op(Tensor values, Tensor starts, Tensor columns, Optional b,
+                                          Tensor x, Optional weights, bool gram) {
+  require(x.dim() == 2, "x must be a matrix");
+  const Csr a = as_csr(values, starts, columns, x.size(0));
+  Session session(values);
+  const Sides s(session, values, a.rows, a.cols, b, x, weights, gram);
+  session.context.kernels.sparse_sums(
+      session.context, {a, s.b, s.weights, s.x, gram ? doubles(s.gram) : nullptr, doubles(s.sums)});
+  return {s.gram, s.sums};
+}
+
+std::tuple<Tensor, Tensor, Tensor, Tensor> small_solve_op(Tensor a, Tensor b, Optional weights,
+                                                          Optional ridge) {
+  require_acc_type(a);
+  require(a.dim() == 3 && b.dim() == 3 && a.size(2) > 0 && a.scalar_type() == b.scalar_type(),
+          "A and b must be batches of matrices of one dtype, and A must have a column");
+  const int64_t members = a.size(0), d = a.size(1), n = a.size(2), m = b.size(2);
+  require_shape(b, {members, d, m}, "b");
+  SmallSolveParams p{first_member(a), first_member(b), {}, members, a.stride(0), b.stride(0)};
+  if (weights) {
+    p.weights = {as_doubles(*weights, {members, d}, "weights"), weights->stride(1)};
+    p.weights_step = weights->stride(0);
+  }
+  if (ridge) {
+    ridge = packed(*ridge);
+    p.ridge = as_doubles(*ridge, {n}, "ridge");
+  }
+  Session session(a);
+  Tensor x = session.empty({members, n, m}, a.scalar_type());
+  Tensor squares = session.empty({members, m}, a.scalar_type());
+  Tensor factor = session.empty({members, n, n}, ScalarType::Double);
+  Tensor passes = session.empty({members}, ScalarType::Long);
+  p.x = x.mutable_data_ptr();
+  p.squares = squares.mutable_data_ptr();
+  p.factor = doubles(factor);
+  p.passes = static_cast<int64_t*>(passes.mutable_data_ptr());
+  if (members > 0) session.context.kernels.small_solve(session.context, p);
+  return {x, squares, factor, passes};
+}
+
+// Without A, Q is divided in place.
+void divide_op(Tensor q, Optional a, Tensor r) {
+  require_acc_type(q);
+  require(q.dim() == 2 && q.is_contiguous(), "Q must be a contiguous matrix");
+  const Tensor& source = a ? *a : q;
+  require_shape(source, {q.size(0), q.size(1)}, "Q");
+  require_shape(r, {q.size(1), q.size(1)}, "R");
+  require(source.scalar_type() == q.scalar_type() && r.scalar_type() == q.scalar_type(),
+          "A, Q and R must have one dtype");
+  if (q.numel() == 0) return;
+  r = packed(r);
+  Session session(q);
+  ask_for_huge_pages(q.mutable_data_ptr(), q.numel() * q.element_size());
+  session.context.kernels.divide(session.context,
+                                 {as_matrix(source), r.const_data_ptr(), q.mutable_data_ptr()});
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
+  m.impl("_normal_sums", TORCH_BOX(&normal_sums_op));
+  m.impl("_sparse_sums", TORCH_BOX(&sparse_sums_op));
+  m.impl("_small_solve", TORCH_BOX(&small_solve_op));
+  m.impl("_divide", TORCH_BOX(&divide_op));
+}
+
+}  // namespace sketch::cpu

@@ -1,0 +1,60 @@
+"""The factor of an A that is well conditioned but for exactly dependent columns, as dummies are.
+
+The Gram matrix suggests which columns depend on the others, and how. It cannot tell an exact
+dependence from one to eight digits, so a product with A confirms it.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..rows.base import Rows
+from ..rows.passes import Sums, passable, residual_sums
+from ..rows.scaling import without_zeros
+from .factor import USABLE, Factor, Start, norms, triangular_inverse
+from .gram import cholesky
+
+_PASSES = 2
+
+
+def by_dependence(
+    rows: Rows, G: Tensor, sums: Sums, dependent: np.ndarray, cutoff: float
+) -> Start | None:
+    """None unless the `dependent` columns lie, to within `cutoff`, in the span of the others."""
+    if dependent.all():
+        return None
+    kept, rest = (torch.from_numpy(np.flatnonzero(d)).to(G.device) for d in (~dependent, dependent))
+    G = G.triu() + G.triu(1).mH
+    top = G.index_select(0, kept)
+    basic = cholesky(rows, top.index_select(1, kept))
+    (contraction,) = rows.verdict(basic.contraction)
+    if not contraction <= USABLE:
+        return None
+    scale = without_zeros(G.diagonal().real.sqrt())
+    null = rows.zeros(rows.n, len(rest))
+    null.index_copy_(0, rest, torch.eye(len(rest), dtype=G.dtype, device=G.device))
+    null.index_copy_(0, kept, -basic.unwhiten(basic.whiten(top.index_select(1, rest))))
+
+    for _ in range(_PASSES):
+        null = passable(rows, null)
+        gradient, squares = residual_sums(rows, null, use_b=False)
+        if rows.ridge is not None:
+            gradient = gradient - rows.ridge.unsqueeze(1) * null
+            squares = squares + rows.ridge @ null.abs().square()
+        y = basic.whiten(gradient.index_select(0, kept))
+        null = null.index_add(0, kept, basic.unwhiten(y))
+        before, length, size = rows.verdict(squares, norms(y), norms(scale.unsqueeze(1) * null))
+        (own,) = rows.verdict(scale.index_select(0, rest))
+        allowed = (cutoff * np.minimum(size, own * math.sqrt(rows.n))) ** 2
+        after, doubt = before - length**2, (2 * contraction + 8 * rows.rounding) * length**2
+        if (after - doubt > allowed).any():
+            return None
+        if (after + doubt <= allowed).all():
+            R = rows.zeros(len(kept), rows.n).index_copy_(1, kept, basic.R)
+            R.index_copy_(1, rest, -basic.R @ null.index_select(0, kept))
+            W = rows.zeros(rows.n, len(kept)).index_copy_(0, kept, triangular_inverse(basic.R))
+            factor = Factor(R, scale, basic.growth, basic.contraction, W, null)
+            return Start("normal equations", rows, factor, None, sums)
+    return None

@@ -1,0 +1,116 @@
+"""A factor of A, what is known of its quality, and the first solution that comes with it."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..rows.base import Rows
+from ..rows.passes import Sums
+from ..rows.scaling import require_in_range
+
+# A factor with a larger `contraction` is of no use to refinement.
+USABLE = 0.05
+_EXACT_GROWTH_COLUMNS = 64
+_PROBES = 32
+_POWER_STEPS = 6
+
+
+def norms(t: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(t, dim=-2)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """R^H R is the Gram matrix of A, with weights and ridge. Tensors may have batch dimensions.
+
+    `growth` and `contraction` stay on the device, and reach the host with the first verdict.
+    """
+
+    R: Tensor  # (rank, n), upper triangular if there is no `whitener`
+    scale: Tensor  # (n,), the norms of the columns of A
+    growth: Tensor  # |pinv(A / scale)|_F, from 1 to sqrt(n) times its 2-norm
+    contraction: Tensor  # a step of refinement leaves at most this much of the error in A x
+    whitener: Tensor | None = None  # (n, rank), such that A W has orthonormal columns
+    null: Tensor | None = None  # (n, n - rank), in echelon form, if it is known
+
+    @property
+    def rank(self) -> int:
+        return self.R.shape[-2]
+
+    def whiten(self, gradient: Tensor) -> Tensor:
+        if self.whitener is None:
+            return torch.linalg.solve_triangular(self.R.mH, gradient, upper=False)
+        return self.whitener.mH @ gradient
+
+    def unwhiten(self, y: Tensor) -> Tensor:
+        if self.whitener is None:
+            return torch.linalg.solve_triangular(self.R, y, upper=True)
+        return self.whitener @ y
+
+    def explicit_whitener(self) -> Tensor:
+        return triangular_inverse(self.R) if self.whitener is None else self.whitener
+
+
+class Start(NamedTuple):
+    """What every way to a factor returns."""
+
+    route: str
+    rows: Rows  # as they were factorised: widened, perhaps
+    factor: Factor
+    x: Tensor | None = None  # a first solution, or None for zero
+    sums: Sums | None = None  # at x
+    projection: Tensor | None = None  # Q^H b, from a factorisation that needs no refinement
+
+    def evidence(self) -> list[Tensor]:
+        """For a verdict: growth, contraction, and the sizes that show if the data is in range."""
+        found = [self.factor.growth, self.factor.contraction]
+        if self.rows.in_range or self.sums is None:
+            return found
+        return [*found, torch.cat([self.factor.scale, self.sums.squares.sqrt()], dim=-1)]
+
+    def holds(self) -> bool:
+        """Whether the factor is usable, by a verdict of its own."""
+        _, contraction, *sizes = self.rows.verdict(*self.evidence())
+        if sizes:
+            require_in_range(self.rows, sizes[0])
+        return bool(contraction <= USABLE)
+
+
+def triangular_inverse(R: Tensor) -> Tensor:
+    identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
+    return torch.linalg.solve_triangular(R, identity, upper=True)
+
+
+def gaussian(like: Tensor, rows: int, columns: int, seed: int = 0) -> Tensor:
+    """The same entries on every call and device, without torch's generator."""
+    return torch.ops.sketch._gaussian_tile(like.real, rows, columns, seed, 0).to(like.dtype)
+
+
+def growth_of(R: Tensor, scale: Tensor) -> Tensor:
+    """|(R / scale)^-1|_F. For many columns it is estimated from random probes, in n^2 time."""
+    n = R.shape[-1]
+    if n <= _EXACT_GROWTH_COLUMNS:
+        probes = torch.diag_embed(scale.to(R.dtype))
+    else:
+        probes = gaussian(R, n, _PROBES) * (scale.unsqueeze(-1) * _PROBES**-0.5)
+    solved = torch.linalg.solve_triangular(R.mH, probes, upper=False)
+    return torch.linalg.vector_norm(solved, dim=(-2, -1))
+
+
+def extreme_singular_values(R: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest and smallest of a triangular R / scale, by power steps: each from the inside."""
+    R = R / scale
+    up = down = gaussian(R, len(R), 8)
+    for _ in range(_POWER_STEPS):
+        up = R.mH @ (R @ (up / norms(up)))
+        down = torch.linalg.solve_triangular(R.mH, down / norms(down), upper=False)
+        down = torch.linalg.solve_triangular(R, down, upper=True)
+    return norms(up).max().sqrt(), norms(down).max().rsqrt()
+
+
+def stable_contraction(rows: Rows, growth: Tensor) -> Tensor:
+    """That of an R which is exact for a matrix within rounding of A."""
+    return growth * ((4 + math.sqrt(rows.n)) * rows.rounding)

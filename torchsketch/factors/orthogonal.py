@@ -1,0 +1,98 @@
+"""An explicit Q, by Cholesky QR of A R0^-1."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ops import binaries
+from ..ops.precision import no_autocast, product_dtype
+from ..rows.arrays import ArrayRows
+from ..rows.base import Rows
+from ..rows.passes import gram_sums
+from ..sketches.arguments import check_fits
+from .factor import USABLE
+from .gram import cholesky
+from .preconditioned import good_growth
+
+_NATIVE_COLUMNS = 512
+
+
+def _own_rows(Q: Tensor) -> ArrayRows:
+    return ArrayRows(Q, Q.new_empty(len(Q), 0), Q.dtype, Q.device)
+
+
+def _divide(rows: Rows | None, R: Tensor, Q: Tensor) -> None:
+    """Q = A R^-1 by substitution, which keeps A - Q R at rounding. Without rows, A is Q itself."""
+    native = Q.is_cpu and not Q.is_complex() and binaries.cpu_path() != "portable"
+    native &= len(R) <= _NATIVE_COLUMNS
+    if native and rows is None:
+        return torch.ops.sketch._divide(Q, None, R)
+    rows = rows or _own_rows(Q)
+    whole = native and not rows.is_sparse
+    for offset, A, _, _ in rows.blocks() if whole else rows.small_blocks(dense=True):
+        part, A = Q.narrow(0, offset, len(A)), A.to(Q.dtype)
+        if native:
+            torch.ops.sketch._divide(part, A, R)
+        else:
+            part.copy_(torch.linalg.solve_triangular(R, A, upper=True, left=False))
+
+
+class Orthogonalised(NamedTuple):
+    """A = (Q0 R1^-1) R, where Q0 is well conditioned. Finishing Q overwrites Q0."""
+
+    rows: Rows
+    Q0: Tensor
+    R1: Tensor
+    R: Tensor  # in float64, with a positive diagonal
+
+    def finished(self, U: Tensor | None = None) -> Tensor:
+        """Q, or Q U for a square U, in the same one pass."""
+        Q = self.Q0
+        if U is None:
+            _divide(None, self.R1.to(Q.dtype), Q)
+            return Q
+        M = torch.linalg.solve_triangular(self.R1, U, upper=True).to(product_dtype(Q))
+        # On a CPU, each product is still in cache when it is copied back.
+        height = max(2**19 // (Q.itemsize * len(M)), 256) if Q.is_cpu else _own_rows(Q).height()
+        with no_autocast(Q.device):
+            for part in Q.split(height):
+                part.copy_(part.to(M.dtype) @ M)
+        return Q
+
+    def given_R(self) -> Tensor:
+        return given_R(self.rows, self.R).to(self.rows.dtype)
+
+
+def given_R(rows: Rows, R: Tensor) -> Tensor:
+    """R in the caller's units, and still in float64."""
+    if rows.units is None:
+        return R
+    R = R * rows.units[0]
+    if not rows.verdict(R.to(rows.dtype).isfinite().all())[0]:
+        raise torch.linalg.LinAlgError(f"R is too large for {rows.dtype}; rescale A")
+    return R
+
+
+def with_positive_diagonal(R: Tensor) -> Tensor:
+    signs = R.diagonal().sgn()
+    return R * torch.where(signs == 0, 1, signs).conj().unsqueeze(1)
+
+
+def orthogonalised(rows: Rows, R0: Tensor) -> Orthogonalised | None:
+    """None if R0 is too poor a preconditioner, or singular."""
+    d = rows.d or 0
+    check_fits("Q", d * rows.n, rows.dtype, rows.device)
+    Q = torch.empty(d, rows.n, dtype=rows.dtype, device=rows.device)
+    own, R = _own_rows(Q), with_positive_diagonal(R0)
+    for _ in range(2):  # after a poor sketch, the R of the first round is the R0 of a second
+        R0 = R.to(rows.dtype)
+        _divide(rows, R0, Q)
+        second = cholesky(own, gram_sums(own)[0], torch.inf)
+        R = second.R @ R0.to(rows.wide)
+        growth, contraction = rows.verdict(second.growth, second.contraction)
+        if growth <= good_growth(rows.n) and contraction <= USABLE:
+            return Orthogonalised(rows, Q, second.R, R)
+        if not contraction < 1:
+            break
+    return None

@@ -1,0 +1,125 @@
+"""A cheap, rough R0, from a sketch, a sample or a shifted Gram matrix.
+
+It picks the route and preconditions A. A poor one costs time, and is noticed after the fact.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops.checks import MAX_ROWS
+from ..rows.base import Block, Rows
+from ..rows.passes import sketch_rows
+from ..rows.products import block_sums
+from ..rows.scaling import require_in_range
+from ..sketches import Sketch, SparseSign
+from .factor import USABLE, growth_of, norms
+from .gram import gram_rounding
+from .householder import reflect, with_ridge
+
+DEFAULT_NNZ = 4
+# A column with less than this share of its squared norm outside the earlier ones is not clearly
+# independent of them.
+_CLEAR_PIVOT = 1e-6
+
+
+def default_size(n: int) -> int:
+    """Sketch-and-solve's residual is about sqrt(1 + n / (k - n)) times the best: under 1.07."""
+    return 8 * n + 256
+
+
+def default_sketch(rows: Rows, seed: int, k: int | None = None) -> Sketch:
+    """The cheapest that keeps the rank of coherent matrices. Its entries do not depend on d."""
+    return SparseSign(MAX_ROWS, k or default_size(rows.n), DEFAULT_NNZ, seed)
+
+
+def is_short(rows: Rows) -> bool:
+    """Whether factorising A costs little more than sketching it and factorising that."""
+    return rows.d is not None and rows.d <= 2 * default_size(rows.n)
+
+
+class Pilot(NamedTuple):
+    R: Tensor
+    scale: Tensor
+    growth: float  # as in a Factor; Inf or NaN if R is singular
+    pivots: np.ndarray  # the share of each column's squared norm that lies outside the earlier ones
+    noise: float  # a smaller pivot may be rounding alone
+    z: Tensor | None = None  # for a sketch S A = Q R, this is Q^H S b
+
+    @property
+    def dependent(self) -> np.ndarray:
+        return ~(self.pivots > self.noise)
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether some columns look exactly dependent, and all others clearly independent."""
+        dependent = self.dependent
+        return bool(dependent.any() and (self.pivots[~dependent] > _CLEAR_PIVOT).all())
+
+    def preconditions(self, rows: Rows) -> bool:
+        return (4 + math.sqrt(rows.n)) * rows.rounding * self.growth <= USABLE / 2
+
+    def solution(self) -> Tensor:
+        assert self.z is not None
+        return torch.linalg.solve_triangular(self.R, self.z, upper=True)
+
+
+def from_reduced(rows: Rows, Y: Tensor, z: Tensor, *, check: bool = True) -> Pilot:
+    """From the problem min |Y x - z|, which stands for the whole one."""
+    sizes = torch.linalg.vector_norm(torch.cat([Y, z], dim=1), torch.inf, dim=0)
+    R, z = reflect(*with_ridge(rows, Y, z))
+    scale = norms(R)
+    sizes, growth, host_scale, diagonal = rows.verdict(
+        sizes, growth_of(R, scale), scale, R.diagonal().real
+    )
+    if check:
+        # On CUDA, atomic additions in float32 flush what is tiny to zero.
+        flushes = rows.device.type != "cpu" and rows.products != rows.wide
+        require_in_range(rows, sizes, exact_zeros=not flushes)
+    pivots = (diagonal / host_scale) ** 2
+    return Pilot(R, scale, float(growth), pivots, (1e3 * rows.rounding) ** 2, z)
+
+
+def from_sketch(rows: Rows, sketch: Sketch | None, seed: int) -> Pilot:
+    """One pass."""
+    return from_reduced(
+        rows, *sketch_rows(rows, sketch if sketch is not None else default_sketch(rows, seed))
+    )
+
+
+def from_gram(rows: Rows, G: Tensor, rounding: float | None = None) -> Pilot:
+    """By Cholesky, after a shift that lifts the smallest eigenvalues above their rounding.
+
+    The shift is made in G itself.
+    """
+    shift = min(8 * math.sqrt(rows.n + 8) * (rounding or gram_rounding(rows)), 1e-11)
+    squares = G.diagonal().real
+    squares = squares.masked_fill(squares == 0, 1)
+    G.diagonal().add_(squares, alpha=shift)
+    R, failed = torch.linalg.cholesky_ex(G, upper=True)
+    scale = squares.sqrt()
+    failure, growth, host_squares, diagonal = rows.verdict(
+        failed, growth_of(R, scale), squares, R.diagonal().real
+    )
+    pivots = diagonal**2 / host_squares
+    if failure or not np.isfinite(pivots).all():
+        return Pilot(R, scale, math.inf, np.zeros(rows.n), -1.0)
+    return Pilot(R, scale, float(growth), pivots, min(1e4 * shift, _CLEAR_PIVOT / 100))
+
+
+def from_sample(rows: Rows) -> Pilot | None:
+    """A sample of the rows is a free sketch, if a blind one. None where it would save nothing."""
+    count = (4 if rows.n <= 256 else 2) * rows.n + 64
+    if rows.d is None or rows.d < 6 * count:
+        return None
+    _, A, b, weights = rows.sample(count)
+    block = Block(0, A, b[:, :0], weights)
+    G, _ = block_sums(block, None, None, True, rows.wide, False)
+    assert G is not None
+    G *= rows.d / len(A)
+    if rows.ridge is not None:
+        G.diagonal().add_(rows.ridge)
+    return from_gram(rows, G, torch.finfo(rows.wide).eps)

@@ -1,0 +1,155 @@
+"""Row blocks of tensors and arrays, converted a block at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inputs import (
+    Array,
+    Chunked,
+    as_array,
+    converted,
+    float_dtype,
+    is_sparse,
+    working_device,
+)
+from . import sparse
+from .base import Block, Rows, block_height
+
+
+def matrix_error(shape: tuple[int, ...]) -> ValueError:
+    advice = "; for a single column, write A.reshape(-1, 1)" if len(shape) == 1 else ""
+    return ValueError(f"A must be a matrix, with 2 dimensions, not of shape {shape}{advice}")
+
+
+def check_shapes(A: Array, b: Array) -> None:
+    if A.ndim != 2:
+        raise matrix_error(tuple(A.shape))
+    if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
+        raise ValueError(
+            f"for A of shape {tuple(A.shape)}, b must have shape ({A.shape[0]},) or "
+            f"({A.shape[0]}, m), not {tuple(b.shape)}"
+        )
+
+
+def as_weights(weights: Any, d: int, device: torch.device) -> Tensor:
+    """Weights of shape (..., d) in float64, with their gradient. Their values are not looked at."""
+    array = weights if isinstance(weights, Tensor) else as_array("weights", weights)
+    if (float_dtype(array) or torch.float64).is_complex:
+        raise TypeError("weights must be real, not complex")
+    w = converted(array, torch.float64, working_device(device)).to_dense()
+    if d != 1 and w.shape[-2:] == (d, 1):
+        w = w.squeeze(-1)
+    if w.shape[-1:] != (d,):
+        raise ValueError(f"weights must have shape ({d},), not {tuple(array.shape)}")
+    return w
+
+
+def check_not_negative(name: str, t: Tensor) -> float:
+    """Returns the largest entry."""
+    low, high = torch.stack(t.aminmax()).tolist() if t.numel() else (0, 0)
+    if not 0 <= low <= high < torch.inf:
+        raise ValueError(f"{name} must be finite and not negative")
+    return high
+
+
+def local_weights(weights: Any, d: int, device: torch.device) -> Tensor | None:
+    """The checked weights of one matrix."""
+    if weights is None:
+        return None
+    w = as_weights(weights, d, device).detach()
+    if w.ndim != 1:
+        raise ValueError(f"weights must have shape ({d},), not {tuple(w.shape)}")
+    check_not_negative("weights", w)
+    return w
+
+
+class ArrayRows(Rows):
+    """Rows of arrays that can be sliced. A tensor that needs no conversion is one block."""
+
+    def __init__(
+        self,
+        A: Array,
+        b: Array,
+        dtype: torch.dtype,
+        device: torch.device,
+        weights: Tensor | None = None,
+        ridge: Tensor | None = None,
+    ) -> None:
+        check_shapes(A, b)
+        if isinstance(b, Tensor) and is_sparse(b):
+            b = sparse.dense(b)
+        self._A, self._b = A, b[:, None] if b.ndim == 1 else b  # type: ignore[index]
+        super().__init__(A.shape[1], self._b.shape[1], dtype, working_device(device))
+        self._weights, self.ridge = weights, ridge
+        self.is_sparse = is_sparse(A)
+        self.can_sample = not self.is_sparse and Chunked not in (type(A), type(b))
+
+    @property
+    def d(self) -> int:
+        return self._A.shape[0]
+
+    @property
+    def has_weights(self) -> bool:
+        return self._weights is not None
+
+    def _converted(self, a: Array) -> Tensor:
+        return converted(a, self.dtype, self.device)
+
+    def _block(self, rows: slice) -> Block:
+        weights = None if self._weights is None else self._weights[rows]
+        A, b = self._converted(self._A[rows]), self._converted(self._b[rows])
+        return Block(rows.start, A, b, weights)
+
+    def whole(self) -> Block:
+        return Block(0, self._converted(self._A), self._converted(self._b), self._weights)
+
+    def blocks(self) -> Iterator[Block]:
+        ready = (
+            isinstance(a, Tensor) and a.dtype == self.dtype and a.device == self.device
+            for a in (self._A, self._b)
+        )
+        if self.is_sparse or all(ready):
+            yield self.whole()
+            return
+        height = self.height()
+        for at in range(0, self.d, height):
+            yield self._block(slice(at, min(at + height, self.d)))
+
+    def sample(self, count: int) -> Block:
+        step = max(self.d // count, 1)
+        return self._block(slice(0, self.d, step - 1 + step % 2))  # odd, against regular data
+
+    def are_zero(self, columns: np.ndarray) -> bool:
+        of_A, of_b = columns[columns < self.n], columns[columns >= self.n] - self.n
+        return _are_zero(self._A, of_A) and _are_zero(self._b, of_b)
+
+
+def _are_zero(a: Array, columns: np.ndarray) -> bool:
+    if not len(columns):
+        return True
+    if not isinstance(a, Tensor):
+        return isinstance(a, np.ndarray) and not any(a[:, j].any() for j in columns)
+    chosen = torch.from_numpy(columns).to(a.device)
+    if is_sparse(a):
+        return not (torch.isin(a.col_indices(), chosen) & (a.values() != 0)).any()
+    parts = a.split(block_height(len(columns), a.dtype, a.device, len(a)))
+    return not torch.stack([part.index_select(1, chosen).any() for part in parts]).any()
+
+
+class BatchRows(Rows):
+    """Several problems of one shape, along the first axis of dense tensors."""
+
+    def __init__(self, A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None) -> None:
+        super().__init__(A.shape[2], b.shape[2], A.dtype, A.device)
+        self._block, self.ridge = Block(0, A, b, weights), ridge
+
+    @property
+    def d(self) -> int:
+        return self._block.A.shape[1]
+
+    def blocks(self) -> Iterator[Block]:
+        yield self._block

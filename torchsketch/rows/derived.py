@@ -1,0 +1,74 @@
+"""Problems that are derived from another."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from .base import Block, Rows
+from .products import product
+
+
+class DerivedRows(Rows):
+    """Passes everything on to another source."""
+
+    def __init__(self, base: Rows) -> None:
+        super().__init__(base.n, base.m, base.dtype, base.device)
+        self.base, self.products, self.ridge = base, base.products, base.ridge
+        self.units, self.in_range = base.units, base.in_range
+        self.is_sparse, self.can_sample = base.is_sparse, base.can_sample
+
+    @property
+    def d(self) -> int | None:
+        return self.base.d
+
+    @property
+    def has_weights(self) -> bool:
+        return self.base.has_weights
+
+    def blocks(self) -> Iterator[Block]:
+        return self.base.blocks()
+
+    def sample(self, count: int) -> Block:
+        return self.base.sample(count)
+
+    def are_zero(self, columns: np.ndarray) -> bool:
+        return self.base.are_zero(columns)
+
+    def combine(self, t: Tensor, *, maximum: bool = False) -> Tensor:
+        return self.base.combine(t, maximum=maximum)
+
+    def stack(self, t: Tensor) -> Tensor:
+        return self.base.stack(t)
+
+    def agree(self, t: Tensor) -> Tensor:
+        return self.base.agree(t)
+
+
+class CountedRows(DerivedRows):
+    passes = 0
+
+    def blocks(self) -> Iterator[Block]:
+        self.passes += 1
+        return self.base.blocks()
+
+
+def widened(rows: Rows) -> Rows:
+    """The same problem with float64 products, in which float32 data is exact."""
+    if rows.products == rows.wide:
+        return rows
+    wider = DerivedRows(rows)
+    wider.products = rows.wide
+    return wider
+
+
+class ResidualRows(DerivedRows):
+    """Puts b - A x in the place of b."""
+
+    def __init__(self, base: Rows, x: Tensor) -> None:
+        super().__init__(base)
+        self._x = x
+
+    def blocks(self) -> Iterator[Block]:
+        for block in self.base.small_blocks():
+            yield block._replace(b=block.b - product(block.A, self._x))

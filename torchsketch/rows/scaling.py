@@ -1,0 +1,153 @@
+"""Finds NaN and Inf, and keeps finite data in a range where it can be squared."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inputs import is_sparse
+from . import sparse
+from .base import Block, Rows
+from .derived import DerivedRows
+from .passes import largest_entries
+
+Result = TypeVar("Result")
+
+
+class OutOfRange(Exception):
+    """The data has to be rescaled first, or is not finite."""
+
+
+def are_in_range(rows: Rows, sizes: np.ndarray) -> np.ndarray:
+    limit = 2.0**45 if rows.dtype.to_real() == torch.float32 else 2.0**200
+    return (sizes <= limit) & (sizes >= 1 / limit)
+
+
+def require_in_range(rows: Rows, sizes: np.ndarray, *, exact_zeros: bool = False) -> None:
+    """Takes a size of each column of [A b], such as its norm or that of its sketch.
+
+    A NaN or Inf reaches those, so no pass has to look for one. A zero may be an underflow.
+    """
+    if rows.in_range:
+        return
+    zero = sizes == 0
+    if not (are_in_range(rows, sizes) | zero).all():
+        raise OutOfRange
+    trusted = exact_zeros and not rows.has_weights
+    if zero.any() and not trusted and not rows.are_zero(np.flatnonzero(zero)):
+        raise OutOfRange
+    rows.in_range = True
+
+
+def within_range(rows: Rows, work: Callable[[Rows], Result]) -> Result:
+    """`work(rows)`, done again on the rescaled problem if it finds the data out of range."""
+    try:
+        return work(rows)
+    except OutOfRange:
+        pass
+    return work(RescaledRows(rows))
+
+
+def require_finite(rows: Rows, sizes: Tensor) -> None:
+    """Takes the largest entry of each column of [A b]."""
+    (host,) = rows.verdict(sizes)
+    for name, part in (("A", host[: rows.n]), ("b", host[rows.n :])):
+        if not np.isfinite(part).all():
+            where = f" in column {np.argmin(np.isfinite(part))}" if len(part) > 1 else ""
+            raise torch.linalg.LinAlgError(
+                f"{name} contains NaN or Inf{where}; drop or fill those rows"
+            )
+
+
+def without_zeros(scales: Tensor) -> Tensor:
+    """A zero column gets the smallest scale, so that its rounding noise cannot outweigh another."""
+    positive = scales > 0
+    smallest = torch.where(positive, scales, torch.inf).amin().nan_to_num(posinf=1.0)
+    return torch.where(positive, scales, smallest)
+
+
+def _power_of_two(sizes: Tensor) -> Tensor:
+    return sizes.clamp(2.0**-1000, 2.0**1000).log2().round().exp2()
+
+
+class RescaledRows(DerivedRows):
+    """The same problem in float64, without weights, and with no entry far above 1.
+
+    Takes a pass, and raises on NaN and Inf. Each column of [A b] is divided by a power of two
+    before the weights apply, and by another after, so that nothing overflows on the way.
+    """
+
+    def __init__(self, base: Rows) -> None:
+        super().__init__(base)
+        self.products, self.in_range = self.wide, True
+        plain = weighted = self.zeros(self.n + self.m).real
+        for block in base.small_blocks():
+            present = None if block.weights is None else (block.weights > 0).double()
+            sizes = _sizes(block._replace(weights=present).weighted(self.wide))
+            plain, units = plain.maximum(sizes), _power_of_two(sizes)
+            if block.weights is not None:
+                sizes = _sizes(self._divided(block, units).weighted(self.wide)) * units
+            weighted = weighted.maximum(sizes)
+        plain, weighted = self.combine(torch.stack([plain, weighted]), maximum=True)
+        require_finite(self, plain)
+        if base.ridge is not None:
+            weighted[: self.n] = weighted[: self.n].maximum(base.ridge.sqrt())
+        units = self.agree(_power_of_two(without_zeros(weighted)))
+        self._before = self.agree(_power_of_two(torch.where(plain > 0, plain, units)))
+        self._after = units / self._before
+        self.units = units[: self.n], units[self.n :]
+        if base.ridge is not None:
+            self.ridge = (base.ridge.sqrt() / self.units[0]) ** 2
+
+    def _divided(self, block: Block, units: Tensor) -> Block:
+        of_A, of_b = 1 / units[: self.n], 1 / units[self.n :]
+        if is_sparse(block.A):
+            A = sparse.scaled(block.A, self.wide, by_column=of_A)
+        else:
+            A = block.A * of_A
+        return block._replace(A=A, b=block.b * of_b)
+
+    def _rescaled(self, block: Block) -> Block:
+        return self._divided(self._divided(block, self._before).weighted(self.wide), self._after)
+
+    def blocks(self) -> Iterator[Block]:
+        return map(self._rescaled, self.base.small_blocks())
+
+    def sample(self, count: int) -> Block:
+        return self._rescaled(self.base.sample(count))
+
+
+def _sizes(block: Block) -> Tensor:
+    return torch.cat([largest_entries(block.A), largest_entries(block.b)])
+
+
+def _unit_ratios(rows: Rows) -> tuple[Tensor, Tensor]:
+    """Two factors that take x to the caller's units. Their product might overflow."""
+    assert rows.units is not None
+    exponents = rows.units[1].log2().round() - rows.units[0].log2().round().unsqueeze(1)
+    half = (exponents / 2).round()
+    return half.exp2(), (exponents - half).exp2()
+
+
+def original_solution(rows: Rows, x: Tensor) -> Tensor:
+    """x in the caller's units and dtype. Only data that was rescaled can make it overflow."""
+    if rows.units is None:
+        return rows.agree(x.to(rows.dtype).contiguous())
+    first, second = _unit_ratios(rows)
+    return require_representable(rows, x * first * second)
+
+
+def require_representable(rows: Rows, x: Tensor) -> Tensor:
+    x = rows.agree(x.to(rows.dtype).contiguous())
+    if not rows.verdict(x.isfinite().all())[0]:
+        raise torch.linalg.LinAlgError(
+            f"the solution is too large for {rows.dtype}; rescale A or b, or use a wider dtype"
+        )
+    return x
+
+
+def as_returned(rows: Rows, x: Tensor) -> Tensor:
+    """x with the rounding that the caller's dtype will give it."""
+    return rows.agree(x.to(rows.dtype).to(rows.wide))

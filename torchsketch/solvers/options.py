@@ -1,0 +1,76 @@
+"""The options that every kind of `lstsq` takes."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inputs import as_tensor, working_device
+from ..rows.arrays import check_not_negative
+from ..sketches.arguments import resolve_seed
+from .result import LstsqReport
+
+
+class Options(NamedTuple):
+    rcond: float | None = None
+    seed: int = 0
+    report: Callable[[LstsqReport], object] | None = None
+
+    @classmethod
+    def checked(cls, rcond: Any, seed: int | None, report: Any) -> "Options":
+        if report is not None and not callable(report):
+            raise TypeError(
+                f"report must be a function, such as print, not {type(report).__name__}"
+            )
+        rcond = None if rcond is None else _finite("rcond", rcond)
+        # LAPACK reads a negative rcond as "use the default".
+        return cls(rcond if rcond and rcond > 0 else None, resolve_seed(seed), report)
+
+
+def _finite(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.ndim == 0 and not value.requires_grad:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number without a gradient, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def as_ridge(ridge: Any, n: int, device: torch.device) -> Tensor | None:
+    """Penalties in float64, with their gradient: (1,) for all columns alike, or (n,).
+
+    The values of a tensor are left to `check_ridge`.
+    """
+    if isinstance(ridge, float | int | numbers.Real):
+        if (value := _finite("ridge", ridge)) < 0:
+            raise ValueError(f"ridge must not be negative, not {value}")
+        device = working_device(device)
+        return torch.full((1,), value, dtype=torch.float64, device=device) if value else None
+    if ridge is None or isinstance(ridge, str | complex):
+        raise TypeError(f"ridge must be a real number or a vector, not {ridge!r}")
+    penalties = as_tensor("ridge", ridge)
+    if penalties.is_complex():
+        raise TypeError("ridge must be real, not complex")
+    if penalties.shape not in ((), (n,)):
+        raise ValueError(
+            f"ridge must be a number, or have shape ({n},) with a penalty for each column, not "
+            f"{tuple(penalties.shape)}"
+        )
+    return penalties.to(working_device(device)).double().reshape(-1)
+
+
+def check_ridge(ridge: Tensor | None) -> Tensor | None:
+    """Detached, and None if it is all zero."""
+    if ridge is None:
+        return None
+    return ridge.detach() if check_not_negative("ridge", ridge.detach()) > 0 else None
+
+
+def local_ridge(ridge: Any, n: int, device: torch.device) -> Tensor | None:
+    """The checked penalties of one matrix, as its rows hold them."""
+    penalties = check_ridge(as_ridge(ridge, n, device))
+    return None if penalties is None else penalties.expand(n)

@@ -1,0 +1,121 @@
+"""Conjugate gradients on the normal equations, preconditioned by a sketch.
+
+Plain preconditioned iteration is not backward stable. Starting from the sketched solution and
+solving again on the true residual makes it so: SPIR, of Epperly, Meier and Nakatsukasa (2024).
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ..factors.factor import USABLE, Factor, Start, norms, stable_contraction
+from ..factors.pilot import Pilot, default_size
+from ..factors.preconditioned import by_preconditioning
+from ..rows.base import Rows
+from ..rows.derived import widened
+from ..rows.passes import passable, residual_sums
+from ..sketches import Sketch
+from ..sketches.arguments import resolve_seed
+from .calls import eager
+from .options import Options
+from .refinement import Correction, refine, unrefined
+from .result import Solved
+from .solve import package, solve
+from .tall import full_rank_pilot, solve_tall
+
+_MAX_ITERATIONS = 200
+# On a GPU the error is looked at this seldom, since each look makes the host wait.
+_ITERATIONS_A_WAIT = 8
+# The flops of a Householder QR that take as long as a pass needs for one byte of A.
+_FLOPS_A_BYTE = 1.5
+
+
+@eager
+def sketch_and_precondition(
+    A: Tensor, b: Tensor, sketch: Sketch | None = None, *, seed: int | None = 0
+) -> Tensor:
+    """Solves min |A x - b| for a tall A of full rank, dense or sparse, with no d n^2 product.
+
+    b is (d,) or (d, m), and x matches it. It is as accurate as Householder QR, and takes a few
+    dozen reads of A at any condition number. If the iteration does not converge, as after a poor
+    sketch, the answer is that of `lstsq`. `seed` is for the default sketch.
+
+    Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
+    """
+    solver = functools.partial(_solve, sketch=sketch, seed=resolve_seed(seed))
+    return solve_tall("sketch_and_precondition", A, b, sketch, solver)
+
+
+def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
+    pilot = full_rank_pilot(rows, sketch, seed, _cheapest_size(rows))  # S A = Q R0
+    rows = widened(rows)  # of the passes alone, which then take an x in float64
+    growth = pilot.scale.new_full((), pilot.growth)
+    factor = Factor(pilot.R, pilot.scale, growth, stable_contraction(rows, growth))
+    start = Start("sketch", rows, factor, passable(rows, pilot.solution()))
+    fit = refine(start, _ConjugateGradients(rows, factor)) if rows.m else unrefined(start)
+    if fit is None:
+        return solve(rows, Options(seed=seed))
+    return package(fit)._replace(inverse=functools.partial(_inverse, rows, pilot, seed))
+
+
+def _inverse(rows: Rows, pilot: Pilot, seed: int) -> tuple[Tensor, ...]:
+    """A gradient needs R itself, and so a Gram matrix after all."""
+    start = by_preconditioning(rows, pilot)
+    solved = package(unrefined(start)) if start.holds() else solve(rows, Options(seed=seed))
+    return solved.inverse()
+
+
+def _cheapest_size(rows: Rows) -> int:
+    """The QR costs 2 k n^2, and each pass shrinks the error by sqrt(n / k)."""
+    n, d, least = rows.n, rows.d or 0, default_size(rows.n)
+    entries = 16 * d if rows.is_sparse else d * n
+    passes = -2 * math.log(rows.eps) * max(rows.m / 2, 1)
+    flops = _FLOPS_A_BYTE * entries * rows.dtype.itemsize
+
+    def cost(k: int) -> float:
+        return k * n * (2 * n + 200) + passes / math.log(k / n) * flops
+
+    sizes = [4 * n + 256, 6 * n + 256, *(least * 3**i // 2**i for i in range(6))]
+    return min(sizes, key=cost)
+
+
+class _ConjugateGradients:
+    """Solves M y = R0^-H gradient for M = R0^-H A^H A R0^-1. An iteration is one pass."""
+
+    def __init__(self, rows: Rows, factor: Factor) -> None:
+        self._rows, self._factor = rows, factor
+
+    def __call__(self, gradient: Tensor, x: Tensor, objective: Tensor) -> Correction:
+        rows, factor = self._rows, self._factor
+        scale = factor.scale.unsqueeze(1)
+        residual = direction = factor.whiten(gradient)
+        first = squares = norms(residual) ** 2
+        dx, energy = torch.zeros_like(x), torch.zeros_like(squares)
+        # Rayleigh quotients of M, which for a good sketch lie near 1.
+        lowest, highest = torch.full_like(squares, 0.25), torch.ones_like(squares)
+        for count in range(1, _MAX_ITERATIONS + 1):
+            v = passable(rows, factor.unwhiten(direction))
+            pull, curvature = residual_sums(rows, v, use_b=False)
+            alpha = torch.where(curvature > 0, squares / curvature, 0)
+            quotient = torch.where(curvature > 0, curvature / norms(direction) ** 2, 1)
+            lowest, highest = lowest.minimum(quotient), highest.maximum(quotient)
+            dx, energy = dx + alpha * v, energy + alpha * squares
+            residual = residual + alpha * factor.whiten(pull)
+            previous, squares = squares, norms(residual) ** 2
+            direction = residual + torch.where(previous > 0, squares / previous, 0) * direction
+            if rows.device.type != "cpu" and count % _ITERATIONS_A_WAIT:
+                continue
+            # Rounding lets the recurrence drift from the true residual by this share of the first.
+            drift = factor.contraction + rows.rounding * highest / lowest
+            misfit = (objective - 1.01 * energy).clamp(min=0).sqrt()
+            enough = 0.02 * rows.eps * norms(scale * (x + dx)).maximum(misfit)
+            goal = (enough * lowest.sqrt()).maximum(drift / 16 * first.sqrt())
+            reached, worst = rows.verdict((squares <= goal**2).all(), drift.max())
+            if reached or not worst <= USABLE:
+                break
+        else:
+            squares = squares * torch.nan
+        left = (squares / lowest).sqrt() + rows.rounding * highest / lowest * first.sqrt()
+        return Correction(dx, energy.sqrt(), torch.where(drift <= USABLE, left, torch.nan))
