@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from torchsketch.ops import binaries
 
-from . import figures, large, sketches, solvers, tables, transforms
+from . import factorisations, figures, large, shapes, sketches, solvers, tables, transforms
 from .results import Results
 from .run import PRESETS, Run
 
@@ -23,6 +23,7 @@ from .run import PRESETS, Run
 # pages, and faulting those in takes as long as the transform.
 SECTIONS = {
     "fwht": transforms.fwht,
+    "model-sizes": transforms.model_sizes,
     "peaks": sketches.peaks,
     "sketches": sketches.dense,
     "sparse": sketches.sparse,
@@ -30,6 +31,12 @@ SECTIONS = {
     "sensitivity": solvers.sensitivity,
     "accuracy": solvers.accuracy,
     "small": solvers.small,
+    "shapes": shapes.dense,
+    "sparse-solves": shapes.sparse,
+    "map": shapes.speed_map,
+    "crossover": shapes.crossover,
+    "gradient": shapes.gradient,
+    "factorisations": factorisations.times,
     "growth": large.growth,
     "file": large.from_file,
 }

@@ -1,4 +1,4 @@
-"""The figures of the paper, and one of time against accuracy."""
+"""The figures of the paper, and those of accuracy, shapes and the crossover."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from .results import Results
-from .solvers import LSTSQ, NORMAL
+from .shapes import OURS
+from .solvers import GELS, NORMAL, TSQR
 
 SKETCHES = ("Gram", "Gaussian", "Algorithm 2", "CountSketch", "SpMM", "SRHT", "count_gauss")
 SOLVERS = (
@@ -23,8 +25,8 @@ SOLVERS = (
     "rand_cholqr_lstsq",
     "lstsq",
     "normal_equations",
-    LSTSQ,
-    f"{LSTSQ}, gels",
+    GELS,
+    TSQR,
 )
 MARKERS = "os^vDPX*<>"
 
@@ -150,6 +152,42 @@ def _accuracy(r: Results) -> Figure:
     return _legend(figure)
 
 
+def _speed_map(r: Results) -> Figure:
+    heights, widths = (sorted(r.values("map", key)) for key in ("d", "n"))
+    conditions = r.values("map", "condition")
+    title = f"Speed of lstsq over gels, {r.dtype} (red: slower; blank: not measured)"
+    figure, grid = _figure(title, 1, len(conditions))
+    for axes, condition in zip(grid[0], conditions, strict=True):
+        speeds = np.full((len(heights), len(widths)), np.nan)
+        for i, j in np.ndindex(speeds.shape):
+            at = {"d": heights[i], "n": widths[j], "condition": condition}
+            speeds[i, j] = speed = r.get("map", GELS, **at) / r.get("map", OURS, **at)
+            text = "" if math.isnan(speed) else f"{speed:.0f}" if speed >= 10 else f"{speed:.2g}"
+            shade = "white" if abs(math.log2(speed)) > 3 else "black"
+            axes.text(j, i, text, ha="center", va="center", color=shade)
+        axes.imshow(speeds, cmap="RdBu", norm=LogNorm(1 / 32, 32), origin="lower", aspect="auto")
+        axes.set_xticks(range(len(widths)), map(str, widths))
+        axes.set_yticks(range(len(heights)), map(str, heights))
+        axes.set(title=f"κ = {condition:.0e}", xlabel="n", ylabel="d")
+    return figure
+
+
+def _crossover(r: Results) -> Figure:
+    title = (
+        f"Speed on an ill-conditioned A over plain normal equations, which fail there, {r.dtype}"
+    )
+    figure, grid = _figure(title, 1, 1)
+    labels, widths = r.values("crossover", "label"), r.values("crossover", "n")
+    for name, shown in ((OURS, "sketch_and_precondition"), ("lstsq", "lstsq")):
+        speeds = [r.get("crossover", NORMAL, n=n) / r.get("crossover", name, n=n) for n in widths]
+        grid[0, 0].semilogx(widths, speeds, marker="o", label=shown)
+    grid[0, 0].axhline(1, color="gray", linestyle=":")
+    grid[0, 0].minorticks_off()
+    grid[0, 0].set_xticks(widths, labels)
+    grid[0, 0].set(xlabel="shape of A", ylabel="speed", ylim=(0, None))
+    return _legend(figure)
+
+
 def draw(r: Results, folder: Path) -> None:
     figures: dict[str, Figure] = {}
     if r.select("sketch"):
@@ -160,5 +198,9 @@ def draw(r: Results, folder: Path) -> None:
         figures["sensitivity"] = _sensitivity(r)
     if r.select("accuracy"):
         figures["accuracy"] = _accuracy(r)
+    if r.select("map"):
+        figures["speed_map"] = _speed_map(r)
+    if r.select("crossover"):
+        figures["crossover"] = _crossover(r)
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}_{r.dtype}.png", dpi=90)

@@ -9,7 +9,7 @@ import torch
 
 import torchsketch as ts
 
-from .problems import hard_condition, normal, worsen
+from .problems import fits, hard_condition, normal, solution, worsen
 from .run import Run
 
 
@@ -20,8 +20,10 @@ def growth(run: Run) -> None:
     for condition in (1e2, hard_condition(run)):
         A = worsen(normal(run, 10 * d, n), condition)
         b = A.sum(1) + 0.1 * normal(run, 10 * d, 1).squeeze(1)
-        cases = {f"{i} d": partial(ts.lstsq, A[: i * d], b[: i * d]) for i in (1, 3, 10)}
-        run.time("growth", cases, d=d, n=n, condition=condition)
+        for i in (1, 10):
+            A_i, b_i = A[: i * d], b[: i * d]
+            cases = {f"{i} d": partial(solution, A_i, b_i)}
+            run.time("growth", cases, fits(A_i, b_i), d=d, n=n, condition=condition)
 
 
 def from_file(run: Run) -> None:
@@ -46,4 +48,10 @@ def from_file(run: Run) -> None:
             with run.memory(f"{name} from a file", d=d, n=n):
                 solver(report=reports.append)
             run.add("passes", name, value=reports[-1].passes)
-        run.time("file", solvers, d=d, n=n)
+
+        def wrong(results: dict[str, ts.LstsqResult]) -> list[str]:
+            """x is 1 but for the noise in b, which leaves an error of 1 / sqrt(d)."""
+            errors = {name: (r.solution - 1).abs().max() for name, r in results.items()}
+            return [name for name, error in errors.items() if not error < 8 * d**-0.5]
+
+        run.time("file", solvers, wrong, d=d, n=n)

@@ -1,9 +1,12 @@
 """Test matrices, and the plain-torch peers and measures that several sections share."""
 
+import scipy.linalg
 import torch
 from torch import Tensor
 
-from .run import Run
+import torchsketch as ts
+
+from .run import Check, Run
 
 _BLOCK = 2**14
 
@@ -31,17 +34,57 @@ def hard_condition(run: Run) -> float:
     return 1e10 if run.dtype == torch.float64 else 1e4
 
 
+def solution(A: Tensor, b: Tensor) -> Tensor:
+    return ts.lstsq(A, b).solution
+
+
 def plain_normal_equations(A: Tensor, b: Tensor) -> Tensor:
-    L = torch.linalg.cholesky(A.T @ A)
-    return torch.cholesky_solve((A.T @ b).unsqueeze(1), L).squeeze(1)
+    y = A.T @ b
+    return torch.cholesky_solve(y.view(len(y), -1), torch.linalg.cholesky(A.T @ A)).view_as(y)
 
 
-def torch_lstsq(A: Tensor, b: Tensor, driver: str | None = None) -> Tensor:
-    return torch.linalg.lstsq(A, b.unsqueeze(1), driver=driver).solution.squeeze(1)
+def numpy_normal_equations(A: Tensor, b: Tensor) -> Tensor:
+    """NumPy sees that A.T @ A is symmetric, and forms one triangle."""
+    M, y = A.numpy(), b.numpy()
+    return torch.from_numpy(scipy.linalg.cho_solve(scipy.linalg.cho_factor(M.T @ M), M.T @ y))
+
+
+def gels(A: Tensor, b: Tensor) -> Tensor:
+    """torch's faster driver, and on CUDA its only one."""
+    vector = b.ndim < A.ndim
+    x = torch.linalg.lstsq(A, b.unsqueeze(-1) if vector else b, driver="gels").solution
+    return x.squeeze(-1) if vector else x
+
+
+def tsqr(A: Tensor, b: Tensor) -> Tensor:
+    """Householder QR of [A b] by blocks of rows that fit the cache, and then of their triangles."""
+    n = A.shape[1]
+    height = max(2**21 // (n * A.itemsize), 16 * n) if A.is_cpu else 2**20
+    blocks = zip(A.split(height), b.split(height), strict=True)
+    tops = [torch.geqrf(torch.column_stack(block))[0][: n + 1].triu() for block in blocks]
+    R = torch.linalg.qr(torch.cat(tops), "r").R
+    return torch.linalg.solve_triangular(R[:n, :n], R[:n, n:], upper=True).squeeze(1)
+
+
+def fits(A: Tensor, b: Tensor) -> Check:
+    """Rejects a solution whose residual is above the least of them all, or is no better than that
+    of x = 0. Sketch-and-solve may be three times above it."""
+
+    def wrong(solutions: dict[str, Tensor]) -> list[str]:
+        misfits = {name: relative_residual(A, x, b) for name, x in solutions.items()}
+        best = min((value for value in misfits.values() if value < 1), default=0.0)
+        eps = torch.finfo(A.dtype).eps
+
+        def allowed(name: str) -> float:
+            return best * (3 if "sketch_and_solve" in name else 1 + 10 * eps**0.5) + 1e3 * eps
+
+        return [name for name, value in misfits.items() if not value <= allowed(name)]
+
+    return wrong
 
 
 def relative_residual(A: Tensor, x: Tensor, b: Tensor) -> float:
-    return float((b - A @ x).double().norm() / b.double().norm())
+    return float((b - A @ x.to(A.device)).double().norm() / b.double().norm())
 
 
 def backward_error(A: Tensor, x: Tensor, b: Tensor) -> float:

@@ -9,12 +9,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils import benchmark
 from tqdm import tqdm
 
 Record = dict[str, Any]
 Work = Callable[[], Any]
+# From the result of each case, the names of those that are wrong.
+Check = Callable[[dict[str, Any]], list[str]]
+REFUSALS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 STATUS = Path("/proc/self/status")
 _ROUNDS = 16
 
@@ -25,13 +29,14 @@ class Preset:
     widths: tuple[int, ...]
     file_bytes: int
     patience: float  # seconds after which a case is not timed again
+    flops: float  # the sections with shapes of their own leave out those whose d n^2 is larger
 
 
 PRESETS = {
-    "tiny": Preset((2**12,), (8, 16), 2**22, 0.0),
-    "quick": Preset((2**17,), (32, 64, 128, 256), 2**28, 0.5),
-    "targets": Preset((2**21,), (32, 64, 128, 256), 2**32, 4.0),
-    "paper": Preset((2**21, 2**22, 2**23), (32, 64, 128, 256), 2**32, 4.0),
+    "tiny": Preset((2**12,), (8, 16), 2**22, 0.0, 3e6),
+    "quick": Preset((2**17,), (32, 64, 128, 256), 2**28, 0.5, 1e10),
+    "targets": Preset((2**21,), (32, 64, 128, 256), 2**32, 1.5, 2e12),
+    "paper": Preset((2**21, 2**22, 2**23), (32, 64, 128, 256), 2**32, 1.5, 2e12),
 }
 
 
@@ -71,26 +76,40 @@ class Run:
             )
         return need <= free
 
+    @contextmanager
+    def case(self, section: str, **fields: Any) -> Iterator[None]:
+        """Goes on to the next case if this one's own tensors do not fit the device."""
+        try:
+            yield
+        except torch.OutOfMemoryError:
+            self.skip(section, "all", "ran out of memory", **fields)
+
     def skip(self, section: str, name: str, reason: str, **fields: Any) -> None:
         self.add("skipped", f"{section}: {name}", reason=reason, **fields)
         self.bar.write(f"skipped {section}: {name} {fields}: {reason}")
 
-    def _seconds(self, work: Work) -> float:
+    def _seconds(self, work: Work, keep: bool) -> tuple[float, Any]:
         start = benchmark.timer()  # waits for the GPU
-        work()
-        once = benchmark.timer() - start
+        result = work()
+        once, result = benchmark.timer() - start, result if keep else None
         if once > 0.05 or not self.preset.patience:
-            return once  # Timer would run a long case twice for one figure
+            return once, result  # Timer would run a long case twice for one figure
         # Timer uses one thread unless it is told otherwise.
         timer = benchmark.Timer(
             "work()", globals={"work": work}, num_threads=torch.get_num_threads()
         )
-        return min(timer.blocked_autorange(min_run_time=0.05).times)
+        return min(timer.blocked_autorange(min_run_time=0.05).times), result
 
-    def time(self, section: str, cases: Mapping[str, Work], **fields: Any) -> dict[str, float]:
-        """Records the best time of each case. Cases take turns, so that drift hits all alike."""
+    def time(
+        self, section: str, cases: Mapping[str, Work], check: Check | None = None, **fields: Any
+    ) -> dict[str, Any]:
+        """Records the best time of each case. Cases take turns, so that drift hits all alike.
+
+        A case that refuses its input or runs out of memory is recorded as skipped, and so is one
+        whose result `check` rejects. With a check, the others' results are returned.
+        """
         times: dict[str, list[float]] = {name: [] for name in cases}
-        spent = dict.fromkeys(cases, 0.0)
+        spent, results = dict.fromkeys(cases, 0.0), {}
         for _ in range(_ROUNDS):
             for name, seen in list(times.items()):
                 if seen and spent[name] >= self.preset.patience:
@@ -98,14 +117,28 @@ class Run:
                 self.bar.set_postfix_str(f"{section} {name} {fields}"[:60])
                 start = benchmark.timer()
                 try:
-                    seen.append(self._seconds(cases[name]))
-                except torch.OutOfMemoryError:
-                    self.skip(section, name, "ran out of memory", **fields)
+                    seconds, results[name] = self._seconds(cases[name], check is not None)
+                    seen.append(seconds)
+                except (torch.OutOfMemoryError, *REFUSALS) as error:
+                    refused = isinstance(error, REFUSALS)
+                    self.skip(
+                        section, name, "refused" if refused else "ran out of memory", **fields
+                    )
                     del times[name]
+                    results.pop(name, None)
                 spent[name] += benchmark.timer() - start
+        for name in check(results) if check else ():
+            self.skip(section, name, "gave a wrong answer", **fields)
+            del times[name], results[name]
         for name, seen in times.items():
             self.add(section, name, seconds=min(seen), **fields)
-        return {name: min(seen) for name, seen in times.items()}
+        return results
+
+    def seconds(self, section: str, name: str) -> float:
+        """The time last recorded for a case."""
+        return next(
+            r["seconds"] for r in self.records[::-1] if (r["section"], r["name"]) == (section, name)
+        )
 
     @contextmanager
     def memory(self, name: str, **fields: Any) -> Iterator[None]:

@@ -19,9 +19,10 @@ def peaks(run: Run) -> None:
     side = min(d // 32, 2048 if run.device.type == "cpu" else 8192)  # short enough to time often
     x, M = normal(run, min(d, 2**21), 64), normal(run, side, side)
     y = x.clone()
-    times = run.time("peak", {"sum": x.sum, "copy": lambda: y.copy_(x), "product": lambda: M @ M})
-    run.add("peak", "bytes/s", value=max(x.nbytes / times["sum"], 2 * x.nbytes / times["copy"]))
-    run.add("peak", "FLOP/s", value=2 * len(M) ** 3 / times["product"])
+    run.time("peak", {"sum": x.sum, "copy": lambda: y.copy_(x), "product": lambda: M @ M})
+    seconds = partial(run.seconds, "peak")
+    run.add("peak", "bytes/s", value=max(x.nbytes / seconds("sum"), 2 * x.nbytes / seconds("copy")))
+    run.add("peak", "FLOP/s", value=2 * len(M) ** 3 / seconds("product"))
 
 
 def _draw_gaussian(A: Tensor, k: int, d: int) -> None:
@@ -91,14 +92,18 @@ def _cases(A: Tensor) -> dict[str, Work]:
     return cases
 
 
+def _one_size(run: Run, d: int, n: int) -> None:
+    A = normal(run, d, n)
+    run.time("sketch", _cases(A), d=d, n=n)
+    with run.memory("SRHT", d=d, n=n):
+        ts.SRHT(d, 2 * n)(A)
+
+
 def dense(run: Run) -> None:
     for d, n in run.grid():
         if run.fits("sketch", "all", d, n, 1.1 + 6 * n * n / d):
-            A = normal(run, d, n)
-            run.time("sketch", _cases(A), d=d, n=n)
-            with run.memory("SRHT", d=d, n=n):
-                ts.SRHT(d, 2 * n)(A)
-            del A
+            with run.case("sketch", d=d, n=n):
+                _one_size(run, d, n)
 
 
 def sparse(run: Run) -> None:

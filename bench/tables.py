@@ -1,13 +1,22 @@
 """The ratios of a run, as Markdown."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from .results import Results
-from .solvers import LSTSQ, NORMAL
+from .shapes import OURS
+from .solvers import GELS, NORMAL, TSQR
 
 Rows = dict[str, Callable[[int], float]]
+_LABELLED = {
+    "shape": "lstsq",
+    "sparse solve": "sparse lstsq",
+    "crossover": "sketch_and_precondition, ill-conditioned",
+    "gradient": "lstsq, forward and backward",
+    "factorisation": "factorisations, κ = 1e6 or 1e3",
+}
 
 
 def _number(x: float) -> str:
@@ -50,7 +59,7 @@ def _sketches(r: Results, d: int) -> str:
 
 def _solvers(r: Results, d: int) -> str:
     def over(top: str, bottom: str, condition: float, n: int) -> float:
-        at = condition if top == LSTSQ else 1e2  # the normal equations take as long at any κ
+        at = 1e2 if top == NORMAL else condition  # the normal equations take as long at any κ
         top_time = r.get("solve", top, d=d, n=n, condition=at)
         return top_time / r.get("solve", bottom, d=d, n=n, condition=condition)
 
@@ -69,9 +78,9 @@ def _solvers(r: Results, d: int) -> str:
     rows[f"lstsq, κ = {conditions[-1]:.0e}: speed over those"] = partial(
         over, NORMAL, "lstsq", conditions[-1]
     )
-    for condition in conditions:
-        rows[f"lstsq, κ = {condition:.0e}: speed over {LSTSQ}"] = partial(
-            over, LSTSQ, "lstsq", condition
+    for peer, condition in itertools.product((GELS, TSQR), conditions):
+        rows[f"lstsq, κ = {condition:.0e}: speed over {peer}"] = partial(
+            over, peer, "lstsq", condition
         )
     for name in ("sketch_and_solve", "sketch_and_solve, count_gauss"):
         rows[f"{name}: residual over the best"] = partial(excess, name)
@@ -90,6 +99,18 @@ def _transforms(r: Results) -> str:
     return _table(header, (row(**record) for record in r.select("fwht", name="fwht")))
 
 
+def _beside_peers(r: Results, section: str, title: str) -> str:
+    """For a section whose cases have a label: our time, and our speed over each peer."""
+    peers = [name for name in r.values(section, "name") if name != OURS]
+
+    def row(label: str) -> list[object]:
+        ours = r.get(section, OURS, label=label)
+        return [label, 1e3 * ours, *(r.get(section, peer, label=label) / ours for peer in peers)]
+
+    header = [f"{title}, {r.dtype}", "ms", *(f"speed over {peer}" for peer in peers)]
+    return _table(header, map(row, r.values(section, "label")))
+
+
 def _others(r: Results) -> Iterator[tuple[str, float]]:
     for k in r.values("sparse", "k"):
         speed = r.get("sparse", "SciPy", k=k) / r.get("sparse", "CountSketch", k=k)
@@ -102,6 +123,13 @@ def _others(r: Results) -> Iterator[tuple[str, float]]:
         yield f"{name} from a file of {size:g} GiB: seconds", case["seconds"]
         yield "the same: passes", r.get("passes", name)
         yield "the same: working memory, MB", r.get("memory", f"{name} from a file") / 1e6
+    for length in r.values("model size", "length"):
+        get = partial(r.get, "model size", length=length)
+        ratio = get("fwht") / length / (get("power of two") / (1 << length.bit_length()))
+        yield f"fwht of length {length}: time per element over the next power of two", ratio
+    for case in r.select("memory", name="gradient"):
+        share = case["bytes"] / (case["d"] * case["n"] * r.item)
+        yield "lstsq, forward and backward: extra memory over the size of A", share
     for case in r.select("small"):
         yield f"4096 x 16, {case['name']}: microseconds", 1e6 * case["seconds"]
     for name in ("bytes/s", "FLOP/s") if r.select("peak") else ():
@@ -111,6 +139,10 @@ def _others(r: Results) -> Iterator[tuple[str, float]]:
 def markdown(r: Results) -> str:
     tables = [_sketches(r, d) for d in r.values("sketch", "d")]
     tables += [_solvers(r, d) for d in r.values("solve", "d")]
-    tables += [_transforms(r), _table([r.dtype, "measured"], _others(r))]
-    tables += [f"Skipped {case['name']}: {case['reason']}" for case in r.select("skipped")]
+    tables += [_beside_peers(r, *titled) for titled in _LABELLED.items() if r.select(titled[0])]
+    tables += [_transforms(r)] if r.select("fwht") else []
+    tables += [_table([r.dtype, "measured"], _others(r))]
+    for case in r.select("skipped"):
+        sizes = (f"{key} = {case[key]}" for key in ("label", "d", "n", "condition") if key in case)
+        tables.append(f"Skipped {', '.join([case['name'], *sizes])}: {case['reason']}")
     return "\n\n".join(tables) + "\n"

@@ -39,3 +39,12 @@ def fwht(run: Run) -> None:
         if run.fits("fwht", "all", rows, columns, 4):
             cases = _cases(normal(run, rows, columns), dim, peer)
             run.time("fwht", cases, rows=rows, columns=columns, dim=dim)
+
+
+def model_sizes(run: Run) -> None:
+    """Hidden sizes of language models, beside the next power of two."""
+    rows = min(4096, min(run.preset.heights) // 256)
+    for length in (1536, 3584, 5120, 13_824, 14_336):
+        x, padded = normal(run, rows, length), normal(run, rows, 1 << length.bit_length())
+        cases = {"fwht": partial(ts.fwht, x), "power of two": partial(ts.fwht, padded)}
+        run.time("model size", cases, rows=rows, length=length)

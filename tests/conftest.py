@@ -11,8 +11,18 @@ os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+needs_gpu = pytest.mark.cuda
 CUDA = pytest.param("cuda", marks=needs_gpu)
+ON_STANDIN = "STANDIN_ROUTER" in os.environ
+collect_ignore = [] if ON_STANDIN else ["standin"]
+
+
+def pytest_collection_modifyitems(config, items):
+    """Without a GPU, the tests that need one are left to `tests/standin/suite`."""
+    if not torch.cuda.is_available():
+        left = [item for item in items if item.get_closest_marker("cuda")]
+        config.hook.pytest_deselected(items=left)
+        items[:] = [item for item in items if not item.get_closest_marker("cuda")]
 
 
 @pytest.fixture(autouse=True)
@@ -25,14 +35,22 @@ def device(request):
     return torch.device(request.param)
 
 
+def _with_cpu_path(name):
+    before = binaries.cpu_path()
+    binaries.choose_cpu_path(before if name == "cuda" else name)
+    yield torch.device("cuda" if name == "cuda" else "cpu")
+    binaries.choose_cpu_path(before)
+
+
+@pytest.fixture(params=binaries.CPU_PATHS)
+def cpu_path(request):
+    yield from _with_cpu_path(request.param)
+
+
 @pytest.fixture(params=[*binaries.CPU_PATHS, CUDA])
 def backend(request):
     """A device, with each CPU path that this processor has in turn."""
-    before = binaries.cpu_path()
-    if request.param != "cuda":
-        binaries.choose_cpu_path(request.param)
-    yield torch.device("cuda" if request.param == "cuda" else "cpu")
-    binaries.choose_cpu_path(before)
+    yield from _with_cpu_path(request.param)
 
 
 @pytest.fixture

@@ -48,7 +48,9 @@ def solutions(device):
     A, b, w = randn(D, N, device=device), randn(D, 2, device=device), randn(D, device=device).abs()
     for matrix, options in [
         (A, {"ridge": 9.0}),
+        (A, {"ridge": torch.arange(N)}),
         (A.repeat(1, 2), {}),
+        (A.repeat(1, 2), {"rcond": 1e-9}),
         (1e-250 * A, {}),
         (1j * A, {}),
     ]:
@@ -66,6 +68,14 @@ def ranks_agree(device):
     dist.broadcast(first, 0)
     assert torch.equal(x, first) and backward_error(A, x, b) < 10 * 2**-52
     assert len(reports) == only_on_last(1, 0)
+
+
+def fading_rank(device):
+    """Householder's route, with a zero column that only one rank could vouch for."""
+    t = torch.linspace(0, 100, D, dtype=torch.float64, device=device)
+    A, b = torch.column_stack([torch.vander(t, 25), 0 * t]), (t / 16).sin()
+    x = ts.distributed.lstsq(mine(A), mine(b)).solution
+    assert (b - A @ x).norm() < 1e-12 * b.norm()
 
 
 def dtensors(device):
@@ -156,11 +166,20 @@ def communication(device):
                 sum(sizes["all_reduce"])
                 == w * (8 * n + 256) * (n + m) + 8 * n * n + steps * 8 * (n + 1) * m
             )
-            least = preconditioned * w * n * n
-            assert least < sum(sizes["broadcast"]) <= least + (steps + 1) * (8 * n * m + 80)
+            least = 8 * n * n * (reports[0].route == "rand_cholqr")
+            assert least < sum(sizes["broadcast"]) <= least + 8 * (steps + 2) * (n + 5) * (m + 2)
 
 
-CASES = (sketches, solutions, ranks_agree, dtensors, subgroups, bad_input, communication)
+CASES = (
+    sketches,
+    solutions,
+    ranks_agree,
+    fading_rank,
+    dtensors,
+    subgroups,
+    bad_input,
+    communication,
+)
 
 if __name__ == "__main__":
     rank, size, store, kind = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3], sys.argv[4]

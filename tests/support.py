@@ -118,3 +118,28 @@ SOLVERS = {**PAPER_SOLVERS, "lstsq": lambda A, b, **options: ts.lstsq(A, b, **op
 def each(solvers, *, but=()):
     names = [name for name in solvers if name not in but]
     return pytest.mark.parametrize("solve", [solvers[name] for name in names], ids=names)
+
+
+def _stacked(A, b, weights, ridge):
+    A, b = _wide(A), _wide(b)
+    roots = np.ones(len(A)) if weights is None else np.sqrt(_wide(weights))
+    A, b = (roots * A.T).T, (roots * b.T).T
+    penalties = np.broadcast_to(np.asarray(ridge, float), A.shape[1:])
+    if not penalties.any():
+        return A, b
+    return np.vstack([A, np.diag(np.sqrt(penalties))]), np.concatenate(
+        [b, np.zeros((A.shape[1], *b.shape[1:]))]
+    )
+
+
+def scaled_gelsd(A, b, rcond=1e-15, weights=None, ridge=0):
+    """LAPACK in float64, on columns scaled to unit norm."""
+    A, b = _stacked(A, b, weights, ridge)
+    largest = np.where(A.any(0), abs(A).max(0), 1)
+    norms = np.where(A.any(0), np.linalg.norm(A / largest, axis=0), 1) * largest
+    return torch.from_numpy((scipy.linalg.lstsq(A / norms, b, rcond)[0].T / norms).T)
+
+
+def objective(A, x, b, weights=None, ridge=0):
+    A, b = _stacked(A, b, weights, ridge)
+    return float(np.linalg.norm(b - A @ _wide(x)) ** 2)

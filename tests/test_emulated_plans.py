@@ -1,4 +1,4 @@
-"""Launch plans, index arithmetic past 2^31 elements, and counted traffic."""
+"""Launch plans, and index arithmetic past 2^31 elements."""
 
 import numpy as np
 import pytest
@@ -8,11 +8,8 @@ from torchsketch.ops import entries
 from torchsketch.ops.binaries import KERNELS
 
 from . import emulator
-from .emulator import H100, T4, TINY, traffic
-from .support import FLOATS, assert_product, randn
-
-each_width = pytest.mark.parametrize("n", traffic.WIDTHS)
-each_wide_float = pytest.mark.parametrize("dtype", FLOATS[:2], ids=str)
+from .emulator import A100, H100, RTX4090, T4, TINY
+from .support import assert_product, randn
 
 
 @pytest.fixture
@@ -20,9 +17,12 @@ def plan(tmp_path):
     """The launches of an op, checked against the device's limits and not run."""
     path = tmp_path / "unused"
     path.write_bytes(bytes(64))
-    return lambda op, **sizes: emulator.execute(
-        op, a=path, out=path, last_blocks=0, scale=1, **sizes
-    )
+
+    def launches(op, **sizes):
+        return emulator.execute(op, a=path, out=path, last_blocks=0, scale=1, **sizes)
+
+    launches.path = path
+    return launches
 
 
 @pytest.fixture
@@ -46,11 +46,12 @@ def matrix(d, n, by_columns=False):
     ("sizes", "kernel"),
     [
         ({**matrix(2**23, 256), "k": 2**17, "nnz": 1}, "gather"),
-        ({**matrix(2**21, 32), "k": 2**11, "nnz": 1}, "gather"),
-        ({**matrix(2**23, 256), "k": 2304, "nnz": 4}, "scatter_shared"),
+        ({**matrix(2**21, 32), "k": 2**11, "nnz": 1}, "owners"),
+        ({**matrix(2**21, 64), "k": 2**13, "nnz": 1}, "gather"),
+        ({**matrix(2**23, 256), "k": 2304, "nnz": 4}, "owners"),
         ({**matrix(2**23, 256), "k": 2**17, "nnz": 4}, "gather"),
-        ({**matrix(2**33, 1), "k": 2, "nnz": 1}, "scatter_shared"),
-        ({**matrix(2**21, 64, True), "k": 512, "nnz": 1}, "scatter_shared"),
+        ({**matrix(2**33, 1), "k": 2, "nnz": 1}, "owners"),
+        ({**matrix(2**21, 64, True), "k": 512, "nnz": 1}, "owners"),
         ({**matrix(2**23, 256, True), "k": 2**17, "nnz": 1}, "scatter"),
         ({**matrix(1000, 32), "k": 2048, "nnz": 1}, "scatter"),
         ({**matrix(2**33, 1), "k": 2, "nnz": 1, "deterministic": 1}, "gather"),
@@ -64,7 +65,7 @@ def test_the_choice_of_kernel(plan, sizes, kernel):
 def test_less_shared_memory_gives_a_smaller_plan(plan):
     sizes = {**matrix(2**21, 64), "k": 768, "nnz": 4}
     large, small = (plan("countsketch", device=device, **sizes)[-1] for device in (H100, T4))
-    assert large.name == small.name == "scatter_shared"
+    assert large.name == small.name == "owners"
     assert small.shared_bytes <= T4["shared_bytes"] < large.shared_bytes
     sizes = {"outer": 1, "length": 2**14, "inner": 1}
     devices = T4, {**T4, "shared_bytes": 48 * 1024}
@@ -121,26 +122,20 @@ def test_fwht_past_2_32_elements(mapped, shape):
     assert_product(y, torch.ops.sketch.fwht(x.double(), 1))
 
 
-@each_width
-def test_gather_traffic(n):
-    kernel, _, atomics = traffic.countsketch_traffic(n, torch.float64, "gather")
-    assert atomics == 0
-    assert 1 <= kernel <= kernel + traffic.sort_traffic(n) / (8 * n) <= 1.15
-    assert 1 <= traffic.countsketch_traffic(n, torch.float32, "gather")[0] <= 1.15
-
-
-def test_the_papers_kernel_makes_an_atomic_for_each_element():
-    _, everything, atomics = traffic.countsketch_traffic(64, torch.float64, "scatter")
-    assert atomics == 1 and 1.9 < everything < 2.1
-
-
-@each_width
-@each_wide_float
-def test_srht_traffic(n, dtype):
-    assert 1 <= traffic.srht_traffic(n, dtype) <= 1.15
-
-
-@each_wide_float
-@pytest.mark.parametrize("shape", [(1, 2**16, 1), (1, 2**11, 32), (1, 2**10, 256), (99, 256, 1)])
-def test_fwht_traffic(shape, dtype):
-    assert all(1 <= ratio <= 1.15 for ratio in traffic.fwht_traffic(shape, dtype))
+@pytest.mark.parametrize("device", [A100, H100, RTX4090], ids=["A100", "H100", "RTX 4090"])
+@pytest.mark.parametrize("n", [32, 128, 256])
+@pytest.mark.parametrize("dtype", range(2))
+def test_every_kernel_that_reads_a_fills_the_device(plan, device, n, dtype):
+    sizes, unused = {"device": device, "dtype": dtype, **matrix(2**21, n)}, plan.path
+    sparse = {"k": 2 * n * n, "nnz": 1, **sizes}
+    launches = {
+        "owners": plan("countsketch", k=8 * n + 256, nnz=4, **sizes),
+        "scatter": plan("countsketch", kernel=KERNELS.index("scatter"), **sparse),
+        "gather": plan("countsketch", kernel=KERNELS.index("gather"), **sparse),
+        "srht": plan("srht", k=2 * n, bits=21, **sizes),
+        "residual": plan("residual", k=1, b=unused, x=unused, **sizes),
+        "fwht": plan("fwht", outer=1, length=2**21, inner=n, **sizes),
+    }
+    for name, found in launches.items():
+        grids = [launch.grid for launch in found if launch.name == name]
+        assert grids and min(grids) >= device["multiprocessors"], name

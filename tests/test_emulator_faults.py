@@ -1,4 +1,4 @@
-"""The emulator can fail, and it counts what it should."""
+"""The emulator can fail."""
 
 import pytest
 import torch
@@ -40,10 +40,3 @@ def test_the_order_of_threads_varies():
 def test_a_fault_is_caught(fault, message):
     with pytest.raises(emulator.EmulatorError, match=message):
         emulator.run(fault, DATA)
-
-
-def test_sectors_are_counted_by_request():
-    (sound,) = emulator.run("sound", DATA, count=1)[1]
-    (strided,) = emulator.run("strided", DATA, count=1)[1]
-    assert (sound.read_sectors, sound.written_sectors) == (32, 32)
-    assert strided.read_sectors == 32 + 256

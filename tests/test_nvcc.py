@@ -16,7 +16,7 @@ pytestmark = [
     ),
 ]
 # Half types that meet float32 in one tile keep four elements to a pack.
-EIGHT_BYTES = r"srht_kernel<(Half|BFloat16)>|fwht_kernel<(Half|BFloat16), \w+, 4,"
+EIGHT_BYTES = r"(srht|scatter|owners)_kernel<(Half|BFloat16)|fwht_kernel<(Half|BFloat16), \w+, 4,"
 
 
 @pytest.fixture
@@ -31,12 +31,17 @@ def test_no_kernel_spills(kernels):
 
 
 def test_hot_kernels_keep_their_vector_loads(kernels):
-    hot = {name for name in kernels if re.match("scatter|gather|adjoint|fwht|srht", name)}
-    assert len(hot) == 30
+    hot = {
+        name
+        for name in kernels
+        if re.match("scatter|owners|gather|adjoint|fwht|srht|residual", name)
+    }
+    assert len(hot) == 36
     for name in hot:
         assert kernels[name].widest_load >= (8 if re.match(EIGHT_BYTES, name) else 16), name
 
 
-def test_only_scatter_has_global_atomics(kernels):
+def test_where_the_atomics_are(kernels):
     for name, kernel in kernels.items():
-        assert kernel.has_global_atomics == name.startswith("scatter"), name
+        assert kernel.has_global_atomics == name.startswith(("scatter", "owners")), name
+        assert not kernel.has_shared_float_atomics, name

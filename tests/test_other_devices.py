@@ -144,7 +144,8 @@ def test_the_cuda_binary_registers_its_kernels():
     if binaries.cuda is None:
         assert os.environ.get("TORCHSKETCH_CUDA") != "1", binaries.cuda_obstacle
         pytest.skip(binaries.cuda_obstacle)
-    for name in (*plain.KERNELS, "_countsketch_cuda", "_sparse_sign_cuda"):
+    twins = [f"_{name.lstrip('_')}_cuda" for name in (*plain.KERNELS, "residual_sums")]
+    for name in (*plain.KERNELS, *twins):
         assert torch._C._dispatch_has_kernel_for_dispatch_key(f"sketch::{name}", "CUDA")
 
 

@@ -72,7 +72,7 @@ def test_the_tiny_benchmark(device, tmp_path, monkeypatch):
     results = run_bench(monkeypatch, tmp_path, device)
     assert results["machine"]["versions"]["torch"] == torch.__version__
     assert all(0 < r["seconds"] < math.inf for r in results["records"] if "seconds" in r)
-    assert len(list(tmp_path.glob("*.png"))) == 8
+    assert len(list(tmp_path.glob("*.png"))) == 10
     assert "speed over SpMM" in (tmp_path / "tables.md").read_text(encoding="utf-8")
 
 

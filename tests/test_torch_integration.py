@@ -10,13 +10,13 @@ from torch.autograd import forward_ad
 from torch.utils.data import DataLoader
 
 import torchsketch as ts
+from torchsketch.ops.plain import KERNELS
 from torchsketch.ops.rules import FAKES
 
-from .conftest import needs_gpu
+from .conftest import ON_STANDIN, needs_gpu
 from .support import SKETCHES, SOLVERS, assert_product, each, each_sketch, error, randn
 
 ops = torch.ops.sketch
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse CS")
 
 
 @pytest.fixture(autouse=True)
@@ -41,13 +41,21 @@ def samples(device):
         "_gaussian_tile": (A, 5, 11, 7, 9),
         "_draw": (rows, 1, 2, 3),
     }
+    b, x, w = A[:, :2].clone(), randn(3, 2, device=device), randn(32, device=device).abs()
     if A.is_cuda:
-        found["_countsketch_cuda"] = (*found["countsketch"], True)
-        found["_sparse_sign_cuda"] = (*found["_sparse_sign"], True)
+        for name in KERNELS:
+            flag = (True,) * (name in ("countsketch", "_sparse_sign"))
+            found[f"_{name.lstrip('_')}_cuda"] = (*found[name], *flag)
+        found["_residual_sums_cuda"] = (A[None], b[None], x[None], w[None])
     else:
-        arrays = (t.clone() for t in (csr.values(), csr.crow_indices(), csr.col_indices()))
+        arrays = [t.clone() for t in (csr.values(), csr.crow_indices(), csr.col_indices())]
         found["_sparse_sign_csr"] = (*arrays, 3, 5, 2, 7, 9)
-        found["_normal_sums"] = (A, A[:, :2].clone(), randn(3, 2), A[:3].clone(), True)
+        found["_sparse_sums"] = (*arrays, b, x, w, True)
+        found["_normal_sums"] = (A, b, x, w, A[:3].clone(), True, False)
+        found["_small_solve"] = (A[None], b[None], w[None], None)
+        found["_divide"] = (A.clone(), A, A[:3].triu())
+        found["_kronecker"] = (randn(2, 256), A[:4, :1].expand(4, 4) > 0, 0.5)
+        found["_paley"] = (12,)
     return found
 
 
@@ -57,11 +65,8 @@ def test_every_op_has_its_rules():
         for name in torch._C._dispatch_get_all_op_names()
         if name.startswith("sketch::")
     }
-    assert (
-        names
-        == set(FAKES)
-        == {*samples("cpu"), "_countsketch_cuda", "_sparse_sign_cuda", "_refuse"}
-    )
+    on_cuda = {f"_{name.lstrip('_')}_cuda" for name in (*KERNELS, "residual_sums")}
+    assert names == {*FAKES, "_paley"} == {*samples("cpu"), *on_cuda, "_refuse"}
     assert {name for name in names if not name.startswith("_")} == {"countsketch", "fwht"}
 
 
@@ -82,6 +87,8 @@ class Everything(nn.Module):
 
 @pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
 def test_compile_with_gradients(device, compiler):
+    if ON_STANDIN and compiler == "inductor":
+        pytest.skip("the stand-in runs no Triton")
     model, X = Everything(), randn(64, 3, device=device).requires_grad_()
     compiled = torch.compile(model, fullgraph=True, backend=compiler)
     torch.testing.assert_close(compiled(X), model(X))
@@ -221,12 +228,11 @@ def test_nothing_is_saved_and_half_gradients_flow(device, make):
 WITHOUT_GRADIENT = {
     "fwht": lambda A: ops.fwht(A),
     "countsketch": lambda A: ops.countsketch(A, (A[:, 0] > 0).long(), A[:, 1] > 0, 2),
-    "lstsq": lambda A: ts.lstsq(A.detach(), A[:, 0]).residuals,
-    "weights": lambda A: ts.lstsq(A.detach(), A[:, 0].detach(), weights=A[:, 1] ** 2).solution,
-    "normal_equations": lambda A: ts.normal_equations(A, A[:, 0]),
-    "sketch_and_solve": lambda A: ts.sketch_and_solve(A, A[:, 0]),
+    "sparse A": lambda A: ts.lstsq(torch.eye(30, 4).to(A.device).to_sparse(), A[:, 0]).residuals,
     "rand_cholqr": lambda A: ts.rand_cholqr(A)[1],
-    "rand_cholqr_lstsq": lambda A: ts.rand_cholqr_lstsq(A, A[:, 0]),
+    "qr": lambda A: ts.qr(A)[1],
+    "svd": lambda A: ts.svd(A).S,
+    "leverage_scores": ts.leverage_scores,
     "streaming": lambda A: (
         ts.streaming.lstsq([(A.detach(), A[:, 0].detach()), (A, A[:, 0])]).solution
     ),

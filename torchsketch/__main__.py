@@ -1,9 +1,12 @@
-"""`python -m torchsketch`: says what is installed, and checks every kernel on every device."""
+"""`python -m torchsketch`: says what is installed, checks every kernel on every device, and times
+the main ones on each GPU.
+"""
 
+import argparse
 import itertools
 import platform
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,8 +15,12 @@ from torch import Tensor
 
 import torchsketch as ts
 
+from . import speed_check
 from .ops import binaries
 from .ops.checks import FLOATS
+from .ops.precision import acc_dtype
+from .rows.arrays import ArrayRows
+from .rows.passes import residual_sums
 
 _D = 5003
 Case = tuple[str, Callable[[Tensor], Tensor], Tensor]
@@ -51,6 +58,11 @@ def _listed(A: Tensor) -> Tensor:
     return torch.ops.sketch.countsketch(A, indices**2 % 301, indices % 3 == 0, 301)
 
 
+def _residual_sums(A: Tensor) -> Tensor:
+    rows = ArrayRows(A[:, 1:], A[:, 0], acc_dtype(A.dtype), A.device)
+    return residual_sums(rows, rows.zeros(rows.n, 1) + 1).gradient
+
+
 def _cases() -> Iterator[Case]:
     generator = torch.Generator().manual_seed(0)
     normal = partial(torch.randn, generator=generator, dtype=torch.float64)
@@ -66,6 +78,8 @@ def _cases() -> Iterator[Case]:
     for shape in ((9, 4), (9, 2**10), (1, 2**14), (1, 2**15), (1, 2**17), (1, 2**10, 19)):
         yield "fwht", partial(ts.fwht, dim=1, scale=shape[1] ** -0.5), normal(shape)
     yield "lstsq", lambda A: ts.lstsq(A[:, 1:], A[:, 0]).solution, normal(_D, 20)
+    yield "residual sums", _residual_sums, normal(999, 201)
+    yield "fwht of 12 x 64", partial(ts.fwht, scale=768**-0.5), normal(9, 768)
 
 
 def _targets() -> Iterator[tuple[str, str]]:
@@ -93,10 +107,16 @@ def _failures(device: str, path: str) -> Iterator[str | None]:
         yield None if difference <= eps else f"{label}: off by {difference:.1e}"
 
 
-def main() -> int:
+def main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser("python -m torchsketch", description=__doc__)
+    parser.add_argument("--rows", type=int, default=2**21, help="of the matrices that are timed")
+    parser.add_argument("--speed-only", action="store_true", help="leave out the checks")
+    options = parser.parse_args(arguments)
+    if options.rows < 1024:
+        parser.error("--rows must be at least 1024")
     _describe()
     chosen, status = binaries.cpu_path(), 0
-    for device, path in _targets():
+    for device, path in () if options.speed_only else _targets():
         results = list(_failures(device, path))
         failures = [result for result in results if result is not None]
         label = f"cpu ({path})" if device == "cpu" else device
@@ -105,8 +125,10 @@ def main() -> int:
             print(f"  MISMATCH {failure}")
             status = 1
     binaries.choose_cpu_path(chosen)
+    for i in range(torch.cuda.device_count()):
+        speed_check.report(torch.device("cuda", i), options.rows)
     return status
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

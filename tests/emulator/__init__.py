@@ -1,4 +1,8 @@
-"""Builds the host emulator of the CUDA kernels, and runs ops in it."""
+"""Builds the host emulator of the CUDA kernels, and runs ops in it.
+
+It is for what the stand-in GPU cannot do: lanes that run out of step, the sanitizers, and launch
+plans and indices for sizes that no memory here holds.
+"""
 
 import functools
 import hashlib
@@ -23,6 +27,8 @@ KERNEL_SOURCES = [path for path in sorted(CSRC.glob("cuda/*.cu")) if path.stem !
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 H100 = {"multiprocessors": 132, "shared_bytes": 227 * 1024, "max_grid": 2**31 - 1}
+A100 = {"multiprocessors": 108, "shared_bytes": 163 * 1024, "max_grid": 2**31 - 1}
+RTX4090 = {"multiprocessors": 128, "shared_bytes": 99 * 1024, "max_grid": 2**31 - 1}
 T4 = {"multiprocessors": 40, "shared_bytes": 64 * 1024, "max_grid": 2**31 - 1}
 # No such GPU exists. It makes small inputs take the branches that large ones take on a real one.
 TINY = {"multiprocessors": 1, "shared_bytes": 48 * 1024, "max_grid": 3}
@@ -36,14 +42,6 @@ class Launch(NamedTuple):
     name: str
     grid: int
     shared_bytes: int
-    read_sectors: int
-    written_sectors: int
-    atomic_sectors: int
-    atomics: int
-
-    @property
-    def bytes(self):
-        return 32 * (self.read_sectors + self.written_sectors + self.atomic_sectors)
 
 
 def cached_folder(name, *paths):
@@ -140,6 +138,11 @@ def adjoint(Y, rows, **options):
 
 def srht(A, k, **options):
     return run("srht", _unwritten(k, A), a=A, k=k, **layout_of(A), **options)
+
+
+def residual_sums(A, b, x, **options):
+    out = x.new_full((len(x) + 1, x.shape[1]), math.nan)
+    return run("residual", out, a=A, b=b, x=x, k=x.shape[1], **layout_of(A), **options)
 
 
 def fwht(x, scale=1.0, **options):

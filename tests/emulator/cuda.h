@@ -3,6 +3,7 @@
 #pragma once
 
 #include <functional>
+#include <utility>
 
 #include "cuda/api.h"
 
@@ -87,6 +88,8 @@ T atomicAdd(T* p, T value) {
   *p += value;
   return old;
 }
+
+inline unsigned atomicExch(unsigned* p, unsigned value) { return std::exchange(*p, value); }
 
 namespace sketch::cuda {
 

@@ -17,7 +17,6 @@ void reverse_kernel(FaultArgs p) {
   float* const shared = reinterpret_cast<float*>(dynamic_shared());
   const int i = threadIdx.x;
   if (p.fault == "misaligned") read(reinterpret_cast<const uint4*>(p.data + 1));
-  if (p.fault == "strided") read(p.data + i % 32 * 8);
   const float value = read(p.data + i + (p.fault == "global_overrun"));
   if (p.fault != "uninitialised" || i > 0) shared[i + (p.fault == "shared_overrun")] = value;
   if (p.fault == "divergent_shuffle" && i % 2) __shfl_sync(kWholeWarp, value, 0);

@@ -9,7 +9,6 @@ namespace emulator {
 
 struct Settings {
   int order = 0;             // of blocks, warps and lanes: 0 rising, 1 falling, else a random seed
-  bool count = false;        // sectors and atomics
   int64_t last_blocks = -1;  // run only so many blocks of each launch, if not negative
   std::string skip;          // a kernel that is not run
 };
@@ -22,14 +21,7 @@ void resume(Fiber* fiber);
 void suspend();
 
 // memory.cpp
-struct Traffic {
-  int64_t sectors[3];  // by Access
-  int64_t atomics;
-};
 void register_buffer(const void* data, int64_t bytes, bool writable);
-// Joins the accesses that a warp's lanes made since they last waited into requests.
-void close_requests();
-Traffic take_traffic();
 
 // faults.cpp
 void run_fault(const sketch::cuda::Context& context, const std::string& name, float* data);

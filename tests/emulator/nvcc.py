@@ -18,6 +18,7 @@ class Compiled(NamedTuple):
     local_bytes: int  # spills, and arrays that did not stay in registers
     widest_load: int  # from global memory, in bytes
     has_global_atomics: bool
+    has_shared_float_atomics: bool
 
 
 def _output(*command):
@@ -57,6 +58,10 @@ def compiled(architecture):
             name = re.sub(r"void |sketch::|cuda::|\(.*", "", _output("c++filt", symbol).strip())
             atomics = re.search(r"(atom|red)\.(relaxed\.gpu\.)?global", bodies[symbol]) is not None
             kernels[name] = Compiled(
-                int(registers), int(stack), _widest_load(bodies[symbol]), atomics
+                int(registers),
+                int(stack),
+                _widest_load(bodies[symbol]),
+                atomics,
+                re.search(r"(atom|red)\S*shared\S*\.f(32|64)", bodies[symbol]) is not None,
             )
     return kernels

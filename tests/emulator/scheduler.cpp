@@ -74,7 +74,6 @@ void run_warp(int first) {
       threadIdx.x = thread;
       resume(threads[thread].fiber);
     }
-    close_requests();
     std::copy_n(brought, 32, exchanged);
   } while (common_wait(first, 32) == Wait::kWarp);
 }
@@ -126,9 +125,7 @@ void run_grid(const sketch::cuda::Device& device, const char* name, int64_t grid
     } while (common_wait(0, count) == Wait::kBlock);
   }
   free(shared);
-  const Traffic t = take_traffic();
-  printf("%s %ld %ld %ld %ld %ld %ld\n", name, grid, shared_bytes, t.sectors[kRead],
-         t.sectors[kWrite], t.sectors[kAtomic], t.atomics);
+  printf("%s %ld %ld\n", name, grid, shared_bytes);
 }
 
 }  // namespace emulator

@@ -36,7 +36,7 @@ def _in_float32(rows: Rows, pilot: Pilot | None, seed: int) -> Iterator[Start]:
     on_cpu = rows.device.type == "cpu"
     if rows.is_sparse or (on_cpu and rows.n <= 8 * rows.m + 40):
         return
-    if pilot is None or pilot.growth <= growth_limit(rows.products):
+    if pilot is None or pilot.growth <= growth_limit(rows.products, rows.n):
         yield by_gram(rows)
     if on_cpu or is_short(rows) or (pilot is not None and pilot.has_gap):
         return
@@ -61,7 +61,9 @@ def candidates(rows: Rows, seed: int, cutoff: float, *, exact: bool = False) -> 
         yield from _in_float32(rows, pilot, seed)
     rows, exact = widened(rows), exact and rows.dtype == rows.wide
 
-    if not exact and (pilot is None or pilot.growth <= growth_limit(rows.wide) or pilot.has_gap):
+    if not exact and (
+        pilot is None or pilot.growth <= growth_limit(rows.wide, rows.n) or pilot.has_gap
+    ):
         G, sums = gram_sums(rows)
         yield by_gram(rows, (G, sums))
         shifted = pilots.from_gram(rows, G.clone())

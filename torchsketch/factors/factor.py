@@ -89,15 +89,19 @@ def gaussian(like: Tensor, rows: int, columns: int, seed: int = 0) -> Tensor:
     return torch.ops.sketch._gaussian_tile(like.real, rows, columns, seed, 0).to(like.dtype)
 
 
-def growth_of(R: Tensor, scale: Tensor) -> Tensor:
-    """|(R / scale)^-1|_F. For many columns it is estimated from random probes, in n^2 time."""
+def whitened_probes(R: Tensor, scale: Tensor) -> Tensor:
+    """(R / scale)^-H. For many columns, its product with random probes, which takes n^2 time."""
     n = R.shape[-1]
     if n <= _EXACT_GROWTH_COLUMNS:
         probes = torch.diag_embed(scale.to(R.dtype))
     else:
         probes = gaussian(R, n, _PROBES) * (scale.unsqueeze(-1) * _PROBES**-0.5)
-    solved = torch.linalg.solve_triangular(R.mH, probes, upper=False)
-    return torch.linalg.vector_norm(solved, dim=(-2, -1))
+    return torch.linalg.solve_triangular(R.mH, probes, upper=False)
+
+
+def growth_of(R: Tensor, scale: Tensor) -> Tensor:
+    """|(R / scale)^-1|_F, or an estimate of it."""
+    return torch.linalg.vector_norm(whitened_probes(R, scale), dim=(-2, -1))
 
 
 def extreme_singular_values(R: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:

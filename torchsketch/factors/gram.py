@@ -5,12 +5,14 @@ from torch import Tensor
 
 from ..rows.base import Rows
 from ..rows.passes import Sums, gram_sums
-from .factor import Factor, Start, growth_of
+from .factor import Factor, Start, whitened_probes
+
+_FEW_COLUMNS = 256
 
 
-def growth_limit(dtype: torch.dtype) -> float:
-    """Up to this growth, a Gram matrix in `dtype` needs one or two steps of refinement."""
-    return 1e5**0.5 if dtype.to_real() == torch.float32 else 1e9**0.5
+def growth_limit(dtype: torch.dtype, n: int) -> float:
+    """Up to this growth, a Gram matrix in `dtype` needs only a few steps of refinement."""
+    return (1e5 * max(n / 256, 1) if dtype.to_real() == torch.float32 else 1e9) ** 0.5
 
 
 def gram_rounding(rows: Rows) -> float:
@@ -22,9 +24,15 @@ def cholesky(rows: Rows, G: Tensor, limit: float | None = None) -> Factor:
     """Of the upper triangle of G. It is unusable if Cholesky fails, or the growth is too large."""
     R, failed = torch.linalg.cholesky_ex(G, upper=True)
     scale = G.diagonal(0, -2, -1).real.sqrt()
-    growth = growth_of(R, scale)
-    contraction = torch.addcmul(failed, growth, growth, value=4 * gram_rounding(rows))
-    contraction.masked_fill_(growth > (limit or growth_limit(rows.products)), torch.inf)
+    whitened = whitened_probes(R, scale)
+    growth, rounding = torch.linalg.vector_norm(whitened, dim=(-2, -1)), gram_rounding(rows)
+    if rows.n <= _FEW_COLUMNS:
+        contraction = torch.addcmul(failed, growth, growth, value=4 * rounding)
+    else:  # the Frobenius norm of the inverse is then much less than its trace, growth^2
+        inverted = scale.unsqueeze(-1) * torch.linalg.solve_triangular(R, whitened, upper=True)
+        contraction = torch.linalg.vector_norm(inverted, dim=(-2, -1)) * (12 * rounding) + failed
+    limit = limit or growth_limit(rows.products, rows.n)
+    contraction.masked_fill_(growth > limit, torch.inf)
     return Factor(R, scale, growth, contraction)
 
 

@@ -113,7 +113,7 @@ def from_gram(rows: Rows, G: Tensor, rounding: float | None = None) -> Pilot:
 def from_sample(rows: Rows) -> Pilot | None:
     """A sample of the rows is a free sketch, if a blind one. None where it would save nothing."""
     count = (4 if rows.n <= 256 else 2) * rows.n + 64
-    if rows.d is None or rows.d < 6 * count:
+    if rows.d is None or rows.d < (6 if rows.products == rows.wide else 12) * count:
         return None
     _, A, b, weights = rows.sample(count)
     block = Block(0, A, b[:, :0], weights)

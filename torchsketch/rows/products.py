@@ -106,7 +106,9 @@ def _blas_sums(
     if not use_b:
         block = block._replace(b=block.b[..., :0])
     columns = (n + (block.b if x is None else x).shape[-1]) * torch.Size(batch).numel()
-    height = max(block_height(columns, dtype, A.device, d), 2 * n if A.is_cpu else 0, _RUN)
+    height = max(
+        block_height(columns, dtype, A.device, d), 2048 if A.is_cpu and n > 256 else 0, _RUN
+    )
     copies = sides or P is not None or block.weights is not None or dtype != A.dtype
     if not A.is_cpu and not copies:
         height = d
@@ -124,7 +126,7 @@ def _blas_sums(
 
 def _panels(Q: Tensor) -> list[slice]:
     """Columns by which to skip a triangle, where that pays."""
-    n, width = Q.shape[-1], 128 if Q.is_cpu else 512
+    n, width = Q.shape[-1], (128 if Q.shape[-1] <= 1024 else 256) if Q.is_cpu else 512
     if Q.ndim > 2 or n <= 2 * width:
         return [slice(0, n)]
     return [slice(at, min(at + width, n)) for at in range(0, n, width)]

@@ -18,7 +18,7 @@ from .calls import check_factor_fits
 from .options import Options
 from .result import Solved
 from .solve import report_on, solve
-from .together import Together, solve_together
+from .together import Together, is_native, solve_together
 from .wide import solve_wide
 
 # Larger batches of arrays that need converting go member by member.
@@ -75,7 +75,9 @@ def solve_batch(problem: Problem, options: Options) -> Solved:
         except torch.linalg.LinAlgError:
             pass  # the members are solved again below, so that the error names one
     if not _suits_together(problem, count, options):
-        return each_member(problem, alone)
+        return each_member(
+            problem, functools.partial(solve_batch, options=options) if batch else alone
+        )
 
     found = solve_together(*_stacked(problem, batch))
     left = [] if found.passes.all() else np.flatnonzero(found.passes == 0).tolist()
@@ -141,7 +143,11 @@ def _suits_together(problem: Problem, count: int, options: Options) -> bool:
     ready = isinstance(A, Tensor) and A.dtype == problem.dtype
     if not ready and count * d * n > _CONVERTED_AT_ONCE:
         return False
-    return (d * n <= SMALL and d * m <= 4 * SMALL) or (count > 1 and problem.device.type == "cuda")
+    if d * n <= SMALL:
+        return d * m <= 4 * SMALL or problem.device.type == "cuda"
+    if problem.device.type == "cuda":
+        return count > 1
+    return count == 1 and d * n <= 4 * SMALL and is_native(n, m, problem.dtype)
 
 
 def _stacked(

@@ -27,10 +27,18 @@ class Together(NamedTuple):
     passes: np.ndarray  # 0 for a member that needs more than this, and has to go alone
 
 
+def is_native(n: int, m: int, dtype: torch.dtype) -> bool:
+    """Whether, on a CPU, one op does it all."""
+    return n <= _NATIVE_COLUMNS and m <= _NATIVE_SIDES and not dtype.is_complex
+
+
 def solve_together(A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None) -> Together:
     """A is (count, d, n), b (count, d, m), weights (count, d) and ridge (count or 1, n)."""
-    native = A.is_cpu and not A.is_complex() and (ridge is None or len(ridge) == 1)
-    if native and A.shape[2] <= _NATIVE_COLUMNS and b.shape[2] <= _NATIVE_SIDES:
+    if (
+        A.is_cpu
+        and is_native(A.shape[2], b.shape[2], A.dtype)
+        and (ridge is None or len(ridge) == 1)
+    ):
         shared = None if ridge is None else ridge[0]
         with torch._C._AutoDispatchBelowAutograd():  # nothing here has a gradient to refuse
             x, squares, R, passes = torch.ops.sketch._small_solve.default(A, b, weights, shared)

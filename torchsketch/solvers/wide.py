@@ -52,7 +52,7 @@ def _by_gram(
             return None
         if not (are_in_range(transposed, of_b) | (of_b == 0)).all() or (of_b == 0).all():
             return None
-        error = misfit / (size + of_b).clip(min=1e-300)
+        error = misfit / (rows.d**0.5 * size + of_b).clip(min=1e-300)  # the rows have unit norm
         if (error <= 2 * transposed.eps).all():
             break
     else:

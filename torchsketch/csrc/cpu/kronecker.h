@@ -33,12 +33,30 @@ SKETCH_INLINE void table_sums(const T* x, int64_t stride, T* table) {
   }
 }
 
+// Two outputs at once give the adders eight chains.
+template <class T>
+SKETCH_INLINE void mix_two(const MixTerm<T>* terms, int64_t groups, const T* table, T* y,
+                           int64_t stride) {
+  Vec<T> sums[2 * kMixVectors] = {};
+  for (int64_t g = 0; g < groups; ++g) {
+    SKETCH_UNROLL
+    for (int e = 0; e < 2 * kMixVectors; ++e) {
+      const MixTerm<T>& term = terms[e / kMixVectors * groups + g];
+      sums[e] = mul_add(load(table + term.place + e % kMixVectors * kLanes<T>), splat(term.sign),
+                        sums[e]);
+    }
+  }
+  SKETCH_UNROLL
+  for (int e = 0; e < 2 * kMixVectors; ++e)
+    store(y + e / kMixVectors * stride + e % kMixVectors * kLanes<T>, sums[e]);
+}
+
 template <class T>
 void kronecker(const Context& context, const KroneckerParams& p) {
   constexpr int64_t kWidth = kMixVectors * kLanes<T>;
   static_assert(kWidth <= 1 << kMinKroneckerBits);
   const int64_t order = p.order, groups = order / 4, inner = int64_t{1} << p.bits;
-  const int64_t length = order * inner, stride = inner + kWidth;  // against shared cache sets
+  const int64_t length = order * inner;
   MixTerm<T>* const terms = context.workspace.take<MixTerm<T>>(order * groups);
   for (int64_t e = 0; e < order * groups; ++e) {
     const bool* const s = p.negative + 4 * e;
@@ -47,42 +65,20 @@ void kronecker(const Context& context, const KroneckerParams& p) {
   }
   const Matrix flat{p.x, Dtype{}, p.count * length, 1, 1, 1};
   const int64_t workers = workers_for(context, p.count * length * sizeof(T));
-  const PerWorker<T> buffers(context, workers, order * stride + groups * kMixSums * kWidth);
+  const PerWorker<T> buffers(context, workers, length + groups * kMixSums * kWidth);
   share(context, p.count, workers, [&](int64_t worker, Range rows) {
-    T *const work = buffers[worker], *const table = work + order * stride;
+    T *const work = buffers[worker], *const table = work + length;
     for (int64_t row = rows.begin; row < rows.end; ++row) {
       Lookahead next = Lookahead::over<T>(flat, {(row + 1) * length, length, 0, 1}), none;
-      for (int64_t i = 0; i < order; ++i) {
-        hadamard(flat.at<T>(row * length + i * inner, 0), work + i * stride, inner, 1, p.bits,
-                 T(p.scale), none);
-      }
+      hadamard(flat.at<T>(row * length, 0), work, length, 1, p.bits, T(p.scale), none);
       for (int64_t col = 0; col < inner; col += kWidth) {
         for (int64_t g = 0; g < groups; ++g)
-          table_sums(work + 4 * g * stride + col, stride, table + g * kMixSums * kWidth);
-        // Two outputs at once give the adders eight chains.
+          table_sums(work + 4 * g * inner + col, inner, table + g * kMixSums * kWidth);
         for (int64_t i = 0; i < order; i += 2) {
           next.template advance<2 * kWidth * sizeof(T)>();
-          Vec<T> sums[2][kMixVectors] = {};
-          for (int64_t g = 0; g < groups; ++g) {
-            SKETCH_UNROLL
-            for (int u = 0; u < 2; ++u) {
-              const MixTerm<T>& term = terms[(i + u) * groups + g];
-              SKETCH_UNROLL
-              for (int v = 0; v < kMixVectors; ++v) {
-                sums[u][v] =
-                    mul_add(load(table + term.place + v * kLanes<T>), splat(term.sign), sums[u][v]);
-              }
-            }
-          }
-          SKETCH_UNROLL
-          for (int e = 0; e < 2 * kMixVectors; ++e) {
-            store(work + (i + e / kMixVectors) * stride + col + e % kMixVectors * kLanes<T>,
-                  sums[e / kMixVectors][e % kMixVectors]);
-          }
+          mix_two(terms + i * groups, groups, table,
+                  static_cast<T*>(p.y) + row * length + i * inner + col, inner);
         }
-      }
-      for (int64_t i = 0; i < order; ++i) {
-        copy_row(work + i * stride, inner, static_cast<T*>(p.y) + row * length + i * inner, inner);
       }
     }
   });

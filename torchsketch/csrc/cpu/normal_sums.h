@@ -6,15 +6,55 @@
 namespace sketch::cpu {
 namespace {
 
+// RowSums for several workers, with the same interface.
+template <class In, class T>
+class SharedSums {
+ public:
+  using Pass = typename RowSums<In, T>::Pass;
+
+  SharedSums(const Context& context, int64_t workers, int64_t n, int64_t m, bool gram)
+      : context_(context) {
+    parts_.reserve(workers);
+    for (int64_t i = 0; i < workers; ++i) parts_.emplace_back(context.workspace, n, m, gram);
+  }
+
+  int64_t cols() const { return parts_[0].cols(); }
+  int64_t pitch() const { return parts_[0].pitch(); }
+
+  void add(const Pass& pass) {
+    if (parts_.size() == 1) return parts_[0].add(pass, {0, pass.a.rows});
+    share(context_, pass.a.rows, parts_.size(),
+          [&](int64_t i, Range r) { parts_[i].add(pass, r); });
+  }
+
+  double gram(int64_t i, int64_t j) const {
+    return total([&](auto& s) { return s.gram(i, j); });
+  }
+  double gradient(int64_t i, int64_t j) const {
+    return total([&](auto& s) { return s.gradient(i, j); });
+  }
+  double squares(int64_t j) const {
+    return total([&](auto& s) { return s.squares(j); });
+  }
+
+ private:
+  template <class Term>
+  double total(Term term) const {
+    double sum = 0;
+    for (const RowSums<In, T>& part : parts_) sum += term(part);
+    return sum;
+  }
+
+  const Context& context_;
+  std::vector<RowSums<In, T>> parts_;
+};
+
 template <class In, class T>
 void normal_sums(const Context& context, const NormalSumsParams& p) {
   const int64_t n = p.a.cols, m = p.b.cols;
-  const int64_t workers = workers_for(context, p.a.rows * n * sizeof(In));
-  std::vector<RowSums<In, T>> parts;
-  parts.reserve(workers);
-  for (int64_t i = 0; i < workers; ++i)
-    parts.emplace_back(context.workspace, n, m, p.gram != nullptr);
-  const int64_t cols = parts[0].cols(), pitch = parts[0].pitch();
+  SharedSums<In, T> sums(context, workers_for(context, p.a.rows * n * sizeof(In)), n, m,
+                         p.gram != nullptr);
+  const int64_t cols = sums.cols(), pitch = sums.pitch();
 
   typename RowSums<In, T>::Pass pass{p.a, p.b, p.weights, nullptr, p.gram != nullptr};
   if (std::any_of(p.x, p.x + n * m, [](double x) { return x != 0; })) {
@@ -31,22 +71,14 @@ void normal_sums(const Context& context, const NormalSumsParams& p) {
     }
     pass.factor = factor;
   }
-  share(context, p.a.rows, workers, [&](int64_t worker, Range r) { parts[worker].add(pass, r); });
+  sums.add(pass);
 
-  const auto total = [&](auto term) {
-    double sum = 0;
-    for (const RowSums<In, T>& part : parts) sum += term(part);
-    return sum;
-  };
   for (int64_t j = 0; j < m; ++j) {
-    for (int64_t i = 0; i < n; ++i)
-      p.sums[i * m + j] = total([&](auto& s) { return s.gradient(i, j); });
-    p.sums[n * m + j] = total([&](auto& s) { return s.squares(j); });
+    for (int64_t i = 0; i < n; ++i) p.sums[i * m + j] = sums.gradient(i, j);
+    p.sums[n * m + j] = sums.squares(j);
   }
   for (int64_t i = 0; p.gram && i < n; ++i) {
-    for (int64_t j = i; j < n; ++j) {
-      p.gram[i * n + j] = p.gram[j * n + i] = total([&](auto& s) { return s.gram(i, j); });
-    }
+    for (int64_t j = i; j < n; ++j) p.gram[i * n + j] = p.gram[j * n + i] = sums.gram(i, j);
   }
 }
 

@@ -1,25 +1,27 @@
-// The common case of lstsq for problems that fit the cache, one to a thread: a float64 Gram matrix,
+// The common case of lstsq for problems that fit the cache: a float64 Gram matrix,
 // Cholesky, and refinement. The tests are those of solvers/refinement.py, without its fallbacks: a
 // member that fails one is left to the general solver.
 #pragma once
 
-#include "row_sums.h"
+#include "normal_sums.h"
 
 namespace sketch::cpu {
 namespace {
 
 constexpr double kSmallTraceLimit = 1e9;  // of the inverse of the Gram matrix of unit columns
 constexpr int kSmallPasses = 3;
+// Up to this size, a matrix gets one thread, and so the same bits alone as in a batch.
+constexpr int64_t kOneThreadElements = 1 << 18;
 
 template <class T>
 class SmallSolver {
  public:
-  SmallSolver(Workspace& workspace, const SmallSolveParams& p)
+  SmallSolver(const Context& context, const SmallSolveParams& p, int64_t workers)
       : p_(p),
         n_(p.a.cols),
         m_(p.b.cols),
-        sums_(workspace, n_, m_, true),
-        inverse_(workspace.take<double>(n_ * (n_ + 4) + m_ * sums_.cols())),
+        sums_(context, workers, n_, m_, true),
+        inverse_(context.workspace.take<double>(n_ * (n_ + 4) + m_ * sums_.cols())),
         scale_(inverse_ + n_ * n_),
         g_(scale_ + n_),
         y_(g_ + n_),
@@ -32,7 +34,7 @@ class SmallSolver {
     pass.a.data = p_.a.template at<T>(0, 0) + member * p_.a_step;
     pass.b.data = p_.b.template at<T>(0, 0) + member * p_.b_step;
     if (pass.weights.data) pass.weights.data += member * p_.weights_step;
-    sums_.add(pass, {0, p_.a.rows});
+    sums_.add(pass);
     for (int64_t j = 0; j < m_; ++j) {
       if (!in_range(sums_.squares(j)) && !is_zero(pass, j)) return 0;
     }
@@ -46,7 +48,7 @@ class SmallSolver {
       for (int64_t j = 0; j < m_; ++j) done &= step(member, j);
       if (done) return passes;
       if (passes == kSmallPasses) return 0;
-      sums_.add(pass, {0, p_.a.rows});
+      sums_.add(pass);
     }
   }
 
@@ -146,7 +148,7 @@ class SmallSolver {
 
   const SmallSolveParams& p_;
   const int64_t n_, m_;
-  RowSums<T, double> sums_;
+  SharedSums<T, double> sums_;
   double *const inverse_, *const scale_, *const g_, *const y_, *const dx_, *const x_;
   double trace_ = 0;
 };
@@ -155,9 +157,11 @@ void run_small_solve(const Context& context, const SmallSolveParams& p) {
   with_acc_type(p.a.dtype, [&](auto type) {
     const int64_t work = p.members * (p.a.rows + 100) * (p.a.cols + 4) * sizeof(double);
     const int64_t workers = lesser(p.members, workers_for(context, work));
+    const bool shares = p.members == 1 && p.a.rows * p.a.cols > kOneThreadElements;
+    const int64_t team = shares ? workers_for(context, work) : 1;
     std::vector<SmallSolver<decltype(type)>> solvers;
     solvers.reserve(workers);
-    for (int64_t i = 0; i < workers; ++i) solvers.emplace_back(context.workspace, p);
+    for (int64_t i = 0; i < workers; ++i) solvers.emplace_back(context, p, team);
     share(context, p.members, workers, [&](int64_t worker, Range r) {
       for (int64_t i = r.begin; i < r.end; ++i) p.passes[i] = solvers[worker].solve(i);
     });

@@ -26,12 +26,18 @@ class RegisterTile {
   SKETCH_DEVICE void load(const Matrix& a, const Window& w) {
     Pack<T, V> packs[kChunks];
     exchanged_ = false;
-    const bool inside = w.log_width >= kLaneShift && w.holds(a, 0) && w.holds(a, (1 << kBits) - 1);
-    if (inside) {
-      const bool packed = runs_across<T, V>(a);
-      SKETCH_UNROLL
-      for (int c = 0; c < kChunks; ++c) {
-        packs[c] = read_run<T, V>(w.address<T>(a, element(c)), a.col_stride, V, packed);
+    // The usual tile lies within A, and a thread's packs are whole rows apart.
+    const bool even = w.log_width >= kLaneShift && w.log_width <= kChunkShift;
+    if (even && w.holds(a, 0) && w.holds(a, (1 << kBits) - 1)) {
+      const T* const first = w.address<T>(a, element(0));
+      const int64_t step = w.address<T>(a, 1 << kChunkShift) - w.address<T>(a, 0);
+      if (runs_across<T, V>(a)) {
+        SKETCH_UNROLL
+        for (int c = 0; c < kChunks; ++c) packs[c] = read_run<T, V>(first + c * step, 1, V, true);
+      } else {
+        SKETCH_UNROLL
+        for (int c = 0; c < kChunks; ++c)
+          packs[c] = read_run<T, V>(first + c * step, a.col_stride, V, false);
       }
     } else {
       SKETCH_UNROLL

@@ -229,6 +229,7 @@ inline std::vector<FwhtPass> plan_fwht(const Device& device, const FwhtParams& p
 // SRHT: a block transforms tiles of a panel in turn, and keeps its samples' sums in registers.
 
 constexpr int kSrhtSamples = 1024;
+constexpr int kSrhtSlotGroup = 4;  // a thread's samples come in whole groups
 constexpr int kSrhtDepth =
     4;  // a larger k gets this many tiles' worth of sums, and one block an SM
 
@@ -249,13 +250,14 @@ inline SrhtPlan plan_srht(const Device& device, const SrhtParams& p, int item) {
   plan.block_bits = bits - plan.log_width;
   const int rows = 1 << plan.block_bits, shallow = lesser(kSrhtSamples, rows);
   const auto bytes = [&](int64_t samples) {
-    return (int64_t{acc} << bits) + 12 * (samples + 2 * (kThreads >> plan.log_width)) + rows / 8;
+    return (int64_t{acc} << bits) +
+           12 * (samples + (kSrhtSlotGroup + 1) * (kThreads >> plan.log_width)) + rows / 8;
   };
   const bool deep = k > shallow && bytes(kSrhtDepth * shallow) <= device.shared_bytes;
   plan.depth = deep ? kSrhtDepth : 1;
   plan.samples = int(lesser<int64_t>(k, plan.depth * shallow));
   plan.panels = ceil_div(p.a.cols, 1 << plan.log_width);
-  plan.slots = int(ceil_div(plan.samples, kThreads >> plan.log_width));
+  plan.slots = int(round_up(ceil_div(plan.samples, kThreads >> plan.log_width), kSrhtSlotGroup));
   plan.slabs = ceil_div(k, plan.samples);
   plan.first_block = p.offset >> plan.block_bits;
   plan.blocks = ((p.offset + p.a.rows - 1) >> plan.block_bits) - plan.first_block + 1;

@@ -72,9 +72,24 @@ SKETCH_DEVICE void forget([[maybe_unused]] float& x) {
 #endif
 }
 
-SKETCH_DEVICE double read_entry(const Matrix& b, int64_t offset) {
-  if (b.dtype == Dtype::kFloat64) return read(static_cast<const double*>(b.data) + offset);
-  return read(static_cast<const float*>(b.data) + offset);
+// V entries of one column of b, or zeros where it has none.
+template <class T, int V>
+SKETCH_DEVICE void load_sides(const ResidualParams& p, int64_t member, int64_t row, int side,
+                              double (&b)[V]) {
+  const int64_t at = member * p.b_step + row * p.b.row_stride + side * p.b.col_stride;
+  const int count = p.b.data ? int(greater<int64_t>(0, lesser<int64_t>(V, p.b.rows - row))) : 0;
+  if (p.b.dtype == p.a.dtype) {
+    const T* const first = static_cast<const T*>(p.b.data) + at;
+    const bool packed = p.b.row_stride == 1 && is_aligned<kPackBytes>(first);
+    const Pack<T, V> pack = read_run<T, V>(first, p.b.row_stride, count, packed);
+    SKETCH_UNROLL
+    for (int i = 0; i < V; ++i) b[i] = pack[i];
+    return;
+  }
+  SKETCH_UNROLL
+  for (int i = 0; i < V; ++i) {
+    b[i] = i < count ? read(static_cast<const double*>(p.b.data) + at + i * p.b.row_stride) : 0;
+  }
 }
 
 template <class T>
@@ -127,12 +142,7 @@ __global__ void __launch_bounds__(kResidualThreads, 1) residual_kernel(ResidualA
       SKETCH_ROLLED
       for (int side = 0; side < sides; ++side) {
         double r[V] = {}, b[V];
-        const int64_t entry = member * p.b_step + row * p.b.row_stride;
-        SKETCH_UNROLL
-        for (int i = 0; i < V; ++i) {
-          const int64_t at = entry + i * p.b.row_stride + (first + side) * p.b.col_stride;
-          b[i] = p.b.data && weights[i] != 0 ? read_entry(p.b, at) : 0;
-        }
+        load_sides<T, V>(p, member, row, first + side, b);
         SKETCH_UNROLL
         for (int j = 0; j < C; ++j) {
           const double x = xs[(side * C + j) * width + place.across];
@@ -169,7 +179,7 @@ __global__ void __launch_bounds__(kResidualThreads, 1) residual_kernel(ResidualA
         double squares = 0;
         SKETCH_UNROLL
         for (int i = 0; i < V; ++i) {
-          const double residual = b[i] - r[i];
+          const double residual = weights[i] == 0 ? 0 : b[i] - r[i];
           r[i] = weights[i] * residual;
           squares += r[i] * residual;
         }

@@ -10,7 +10,7 @@
 #include <stdexcept>
 #include <string>
 
-// Marks an access to global memory, for the emulator to check and count.
+// Marks an access to global memory, for the emulator to check.
 #define SKETCH_TOUCH(kind, pointer, bytes)
 
 namespace sketch::cuda {

@@ -28,7 +28,8 @@ __global__ void __launch_bounds__(kThreads, Depth == 1 ? 2 : 1) srht_kernel(Srht
   A* const block = reinterpret_cast<A*>(dynamic_shared());
   int64_t* const samples = reinterpret_cast<int64_t*>(block + (1 << Tile::kBits));
   const int room = (kThreads >> plan.log_width) * pitch;
-  // For the present tile: twice the place of each sample in `block`, plus one if it subtracts.
+  // For the present tile: the byte at which each sample starts in `block`, plus one if it
+  // subtracts.
   Code* const codes = reinterpret_cast<Code*>(samples + room);
   uint32_t* const signs = codes + room;
 
@@ -52,11 +53,15 @@ __global__ void __launch_bounds__(kThreads, Depth == 1 ? 2 : 1) srht_kernel(Srht
       __syncthreads();
       SKETCH_UNROLL
       for (int chunk = 0; chunk < Tile::kChunks; ++chunk) {
-        const int row = tile.element(chunk) >> plan.log_width;
+        const unsigned row = tile.element(chunk) >> plan.log_width;
         const uint32_t bits = signs[row / 32] >> (row % 32);  // a pack's rows share a word
-        SKETCH_UNROLL
-        for (int i = 0; i < V; ++i) {
-          tile.values[chunk][i] = with_sign(tile.values[chunk][i], bits >> (i >> plan.log_width));
+        if (plan.log_width >= Tile::kLaneShift) {
+          SKETCH_UNROLL
+          for (int i = 0; i < V; ++i) tile.values[chunk][i] *= unit_with_sign<A>(bits);
+        } else {
+          SKETCH_UNROLL
+          for (int i = 0; i < V; ++i)
+            tile.values[chunk][i] *= unit_with_sign<A>(bits >> (i >> plan.log_width));
         }
       }
       tile.transform(plan.log_width, plan.block_bits, block);
@@ -70,14 +75,19 @@ __global__ void __launch_bounds__(kThreads, Depth == 1 ? 2 : 1) srht_kernel(Srht
       SKETCH_ROLLED
       for (int i = thread; i < room; i += kThreads) {
         const Code place = Code(samples[i] & (block_rows - 1)) << plan.log_width;
-        codes[i] = place << 1 | (__popcll((samples[i] >> plan.block_bits) & j) & 1);
+        codes[i] = place * Code(sizeof(A)) | (__popcll((samples[i] >> plan.block_bits) & j) & 1);
       }
       __syncthreads();
       SKETCH_UNROLL
-      for (int u = 0; u < kSlots; ++u) {
-        if (u >= plan.slots) break;
-        const Code code = codes[team * pitch + u];
-        sums[u] += unit_with_sign<A>(code) * block[(code >> 1) + c];
+      for (int group = 0; group < kSlots; group += kSrhtSlotGroup) {
+        if (group >= plan.slots) continue;
+        SKETCH_UNROLL
+        for (int u = group; u < group + kSrhtSlotGroup; ++u) {
+          const Code code = codes[team * pitch + u];
+          const unsigned char* const row =
+              reinterpret_cast<unsigned char*>(block + c) + (code & ~1u);
+          sums[u] += unit_with_sign<A>(code) * *reinterpret_cast<const A*>(row);
+        }
       }
     }
 
@@ -86,8 +96,7 @@ __global__ void __launch_bounds__(kThreads, Depth == 1 ? 2 : 1) srht_kernel(Srht
     A* out = static_cast<A*>(args.out) + (part * p.key.k + slab + first) * p.a.cols + col + c;
     SKETCH_UNROLL
     for (int u = 0; u < kSlots; ++u) {
-      if (u >= mine) break;
-      write(out, sums[u] * A(args.scale));
+      if (u < mine) write(out, sums[u] * A(args.scale));
       out += p.a.cols;
     }
     __syncthreads();

@@ -1,0 +1,178 @@
+"""`lstsq` away from the very tall: small, batched, many columns, wide, sparse, and its gradient."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+import torchsketch as ts
+
+from .problems import (
+    fits,
+    gels,
+    hard_condition,
+    normal,
+    numpy_normal_equations,
+    plain_normal_equations,
+    solution,
+    worsen,
+)
+from .run import Run, Work
+from .solvers import GELS, NORMAL, NUMPY
+
+OURS = "torchsketch"
+
+
+class Shape(NamedTuple):
+    d: int
+    n: int
+    m: int = 1
+    count: int = 1
+    condition: float = 1e2
+    dummies: bool = False  # two one-hot factors, whose sums are equal
+    peers: tuple[str, ...] = (GELS,)
+
+    @property
+    def label(self) -> str:
+        label = f"{self.d} x {self.n}"
+        label = f"{self.count} x ({label})" if self.count > 1 else label
+        notes = [f"m = {self.m}"] * (self.m > 1) + ["one-hot"] * self.dummies
+        return ", ".join([label, *notes, *[f"κ = {self.condition:.0e}"] * (self.condition != 1e2)])
+
+
+_ALL = (GELS, NORMAL, NUMPY)
+SHAPES = {
+    torch.float64: [
+        Shape(100, 4),
+        Shape(1000, 10),
+        Shape(4096, 16),
+        Shape(10_000, 50, peers=_ALL),
+        Shape(1000, 1000, peers=_ALL),
+        Shape(4000, 1000, peers=_ALL),
+        Shape(32_768, 2048, peers=_ALL),
+        Shape(32_768, 2048, condition=1e10),
+        Shape(200, 20_000),
+        Shape(100_000, 500, peers=_ALL),
+        Shape(100_000, 500, dummies=True, peers=()),
+    ],
+    torch.float32: [
+        Shape(50, 3, count=1000),
+        Shape(512, 16, count=256),
+        Shape(8192, 32, count=32),
+        Shape(20_000, 1536, m=10, peers=_ALL),
+        Shape(50_000, 768, m=1000, peers=_ALL),
+        Shape(2**18, 64, m=8, peers=_ALL),
+    ],
+}
+
+
+def _dummies(d: int, n: int) -> scipy.sparse.csr_array:
+    columns = np.random.default_rng(0).integers(n // 2, size=(d, 2)) + np.array([0, n // 2])
+    return scipy.sparse.csr_array((np.ones(2 * d), columns.ravel(), 2 * np.arange(d + 1)), (d, n))
+
+
+def _problem(run: Run, shape: Shape) -> tuple[Tensor, Tensor]:
+    d, n, m, count, condition, dummies, _ = shape
+    if dummies:
+        A = torch.from_numpy(_dummies(d, n).toarray()).to(run.device, run.dtype)
+    elif d < n:
+        A = worsen(normal(run, n, d), condition).T.contiguous()
+    else:
+        # A nearly square normal matrix is ill-conditioned by itself.
+        A = normal(run, count * d, n)
+        A = worsen(
+            torch.linalg.qr(A).Q.contiguous() * d**0.5 if count * d < 4 * n else A, condition
+        )
+    b = A @ normal(run, n, m) + 0.1 * normal(run, count * d, m)
+    return (A.view(count, d, n), b.view(count, d, m)) if count > 1 else (A, b.squeeze(1))
+
+
+def _compare(run: Run, section: str, shape: Shape, **fields: Any) -> None:
+    d, n = shape[:2]
+    if d * n * min(d, n) > run.preset.flops or not run.fits(section, "all", d, n, 2.5):
+        return
+    peers = {GELS: gels, NORMAL: plain_normal_equations, NUMPY: numpy_normal_equations}
+    names = [name for name in shape.peers if name != NUMPY or run.device.type == "cpu"]
+    with run.case(section, **fields):
+        A, b = _problem(run, shape)
+        cases = {OURS: partial(solution, A, b)} | {
+            name: partial(peers[name], A, b) for name in names
+        }
+        run.time(section, cases, fits(A, b), **fields)
+
+
+def dense(run: Run) -> None:
+    for shape in SHAPES[run.dtype]:
+        _compare(run, "shape", shape, label=shape.label)
+
+
+def speed_map(run: Run) -> None:
+    sizes = itertools.product((2**7, 2**10, 2**13, 2**16, 2**19), (4, 16, 64, 256, 1024))
+    for (d, n), condition in itertools.product(sizes, (1e2, hard_condition(run))):
+        if n <= d and d * n <= 2**27:
+            _compare(run, "map", Shape(d, n, condition=condition), d=d, n=n, condition=condition)
+
+
+def _sparse_matrices(run: Run) -> Iterator[tuple[str, scipy.sparse.csr_array]]:
+    shrink = 1 if run.preset.flops > 1e9 else 10
+    for d, n, density in ((10**6, 500, 0.01), (200_000, 2000, 0.005)):
+        d, n, density = d // shrink**2, n // shrink, density * shrink
+        A = scipy.sparse.random_array((d, n), density=density, format="csr", rng=0)
+        yield f"{d} x {n} at {100 * density:g}%", A
+    d, n = 100_000 // shrink**2, 500 // shrink
+    yield f"{d} x {n}, two one-hot factors", _dummies(d, n)
+
+
+def sparse(run: Run) -> None:
+    for label, host in _sparse_matrices(run) if run.dtype == torch.float64 else ():
+        arrays = host.indptr, host.indices, host.data
+        A = torch.sparse_csr_tensor(*arrays, host.shape, check_invariants=True).to(run.device)
+        b = A @ normal(run, A.shape[1], 1)[:, 0] + 0.1 * normal(run, A.shape[0], 1)[:, 0]
+        lsqr = partial(scipy.sparse.linalg.lsqr, host, b.cpu().numpy(), atol=1e-14, btol=1e-14)
+        cases = {OURS: partial(solution, A, b), "lsqr": lambda f=lsqr: torch.from_numpy(f()[0])}
+        run.time("sparse solve", cases, fits(A, b), label=label)  # type: ignore[arg-type]
+
+
+def crossover(run: Run) -> None:
+    """The normal equations fail on the ill-conditioned A, and are timed before it is made so."""
+    tall = [(2**17, n) for n in (64, 128, 256, 512, 1024)] + [(2**18, 2048)]
+    for d, n in tall if run.preset.flops > 1e9 else [(2**12, 8), (2**12, 16)]:
+        skip = d * n * n > run.preset.flops or run.dtype != torch.float64
+        if not skip and run.fits("crossover", "all", d, n, 1.5):
+            with run.case("crossover", d=d, n=n):
+                _crossover_at(run, d, n)
+
+
+def _crossover_at(run: Run, d: int, n: int) -> None:
+    fields: dict[str, Any] = {"label": f"2^{math.log2(d):.0f} x {n}", "n": n}
+    A, noise = normal(run, d, n), 0.1 * normal(run, d, 1)[:, 0]
+    b = A.sum(1) + noise
+    run.time("crossover", {NORMAL: partial(plain_normal_equations, A, b)}, fits(A, b), **fields)
+    b = worsen(A, hard_condition(run)).sum(1) + noise
+    cases = {OURS: partial(ts.sketch_and_precondition, A, b), "lstsq": partial(solution, A, b)}
+    run.time("crossover", cases, fits(A, b), **fields)
+
+
+def gradient(run: Run) -> None:
+    d, n = min(2**19, *run.preset.heights), min(64, max(run.preset.widths))
+    A = normal(run, d, n).requires_grad_()
+    b = (A.detach().sum(1) + normal(run, d, 1)[:, 0]).requires_grad_()
+
+    def through(solver: Callable[[Tensor, Tensor], Tensor]) -> Work:
+        return lambda: torch.autograd.grad(solver(A, b).square().sum(), (A, b))[1]
+
+    def wrong(gradients: dict[str, Tensor]) -> list[str]:
+        difference = (gradients[OURS] - gradients[NORMAL]).norm() / gradients[NORMAL].norm()
+        return [] if difference < torch.finfo(run.dtype).eps ** 0.5 else list(gradients)
+
+    cases = {OURS: through(solution), NORMAL: through(plain_normal_equations)}
+    run.time("gradient", cases, wrong, label=f"{d} x {n}")
+    with run.memory("gradient", d=d, n=n):
+        cases[OURS]()
