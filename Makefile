@@ -1,31 +1,46 @@
-# Every target installs what it needs into .venv first.
+# Every target first installs what it needs, and no more, into .venv.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 NATIVE := $(shell find torchsketch/csrc -type f)
+TEST_NATIVE := $(shell find tests -name '*.cpp' -o -name '*.h' -o -name '*.cu')
+HAS_GPU := "$(BIN)/python" -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'
+INSTALL := "$(BIN)/pip" install --no-build-isolation --editable .
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test lint bench
 
-demo: .venv/built
+demo: .venv/runs
 	"$(BIN)/python" examples/demo.py
 
-test: .venv/built
-	"$(BIN)/python" -m pytest $(ARGS)
+# pytest returns 5 if ARGS chose only tests that are left to the stand-in GPU.
+test: .venv/extra-test
+	OMP_WAIT_POLICY=passive "$(BIN)/python" -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS) || [ $$? = 5 ]
+	tests/standin/suite $(ARGS)
 
-bench: .venv/built
+bench: .venv/extra-bench
 	"$(BIN)/python" -m bench $(ARGS)
 
-lint: .venv/built
+lint: .venv/extra-lint
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
-	"$(BIN)/clang-format" --dry-run --Werror $(NATIVE) $(wildcard tests/emulator/*.cpp tests/emulator/*.h)
+	"$(BIN)/clang-format" --dry-run --Werror $(NATIVE) $(TEST_NATIVE)
 
 .venv/tools:
 	$(PYTHON) -m venv .venv
 	"$(BIN)/pip" install "torch>=2.10" numpy "setuptools>=77" ninja
 	touch $@
 
+# Without a GPU, the demo needs no CUDA binary, and the tests need the one that the stand-in runs.
+.venv/runs: .venv/tools setup.py pyproject.toml $(NATIVE)
+	$(HAS_GPU) || export TORCHSKETCH_CUDA=0; $(INSTALL)
+	touch $@
+
 .venv/built: .venv/tools setup.py pyproject.toml $(NATIVE)
-	"$(BIN)/pip" install --no-build-isolation --editable ".[test,lint]"
+	$(HAS_GPU) || export TORCH_CUDA_ARCH_LIST="$${TORCH_CUDA_ARCH_LIST:-9.0+PTX}"; $(INSTALL)
+	touch $@ .venv/runs
+
+# The package is installed by now, so pip takes the extra's list from it and fetches only that.
+.venv/extra-%: .venv/built
+	"$(BIN)/pip" install "torchsketch[$*]"
 	touch $@

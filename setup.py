@@ -56,16 +56,31 @@ def cuda_obstacle(nvcc: str | None) -> str | None:
     return None
 
 
+def visible_architectures(known: list[int]) -> set[int]:
+    """For each GPU here, the newest architecture that nvcc knows and that it can run."""
+    gpus = map(torch.cuda.get_device_capability, range(torch.cuda.device_count()))
+    newest = (
+        max((a for a in known if a <= 10 * major + minor), default=0) for major, minor in gpus
+    )
+    return set(newest) - {0}
+
+
 def configure_cuda(nvcc: str) -> None:
     """Sets the variables that torch would otherwise guess, and guess wrongly."""
     # nvcc may be a wrapper script, so ask it where the toolkit is.
     top = re.search(r"TOP=(.+)", output_of(nvcc, "--dryrun", "-c", "probe.cu"))
     if top and Path(top[1], "bin", "nvcc").exists():
         os.environ["CUDA_HOME"] = os.path.realpath(top[1])
-    if not os.environ.get("TORCH_CUDA_ARCH_LIST"):
-        known = output_of(nvcc, "--list-gpu-arch").split()
-        names = [f"{a // 10}.{a % 10}" for a in ARCHITECTURES if f"compute_{a}" in known]
-        os.environ["TORCH_CUDA_ARCH_LIST"] = ";".join(names) + "+PTX"
+    wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "")
+    if wanted not in ("", "all"):
+        return
+    known = sorted(map(int, re.findall(r"compute_(\d+)\b", output_of(nvcc, "--list-gpu-arch"))))
+    chosen = {a for a in ARCHITECTURES if a in known}
+    if not wanted and (visible := visible_architectures(known)):
+        chosen = visible
+    os.environ["TORCH_CUDA_ARCH_LIST"] = (
+        ";".join(f"{a // 10}.{a % 10}" for a in sorted(chosen)) + "+PTX"
+    )
 
 
 def main() -> None:

@@ -34,7 +34,7 @@ class Shape(NamedTuple):
     d: int
     n: int
     m: int = 1
-    count: int = 1
+    members: int = 1
     condition: float = 1e2
     dummies: bool = False  # two one-hot factors, whose sums are equal
     peers: tuple[str, ...] = (GELS,)
@@ -42,7 +42,7 @@ class Shape(NamedTuple):
     @property
     def label(self) -> str:
         label = f"{self.d} x {self.n}"
-        label = f"{self.count} x ({label})" if self.count > 1 else label
+        label = f"{self.members} x ({label})" if self.members > 1 else label
         notes = [f"m = {self.m}"] * (self.m > 1) + ["one-hot"] * self.dummies
         return ", ".join([label, *notes, *[f"κ = {self.condition:.0e}"] * (self.condition != 1e2)])
 
@@ -63,9 +63,9 @@ SHAPES = {
         Shape(100_000, 500, dummies=True, peers=()),
     ],
     torch.float32: [
-        Shape(50, 3, count=1000),
-        Shape(512, 16, count=256),
-        Shape(8192, 32, count=32),
+        Shape(50, 3, members=1000),
+        Shape(512, 16, members=256),
+        Shape(8192, 32, members=32),
         Shape(20_000, 1536, m=10, peers=_ALL),
         Shape(50_000, 768, m=1000, peers=_ALL),
         Shape(2**18, 64, m=8, peers=_ALL),
@@ -79,19 +79,19 @@ def _dummies(d: int, n: int) -> scipy.sparse.csr_array:
 
 
 def _problem(run: Run, shape: Shape) -> tuple[Tensor, Tensor]:
-    d, n, m, count, condition, dummies, _ = shape
+    d, n, m, members, condition, dummies, _ = shape
     if dummies:
         A = torch.from_numpy(_dummies(d, n).toarray()).to(run.device, run.dtype)
     elif d < n:
         A = worsen(normal(run, n, d), condition).T.contiguous()
     else:
         # A nearly square normal matrix is ill-conditioned by itself.
-        A = normal(run, count * d, n)
+        A = normal(run, members * d, n)
         A = worsen(
-            torch.linalg.qr(A).Q.contiguous() * d**0.5 if count * d < 4 * n else A, condition
+            torch.linalg.qr(A).Q.contiguous() * d**0.5 if members * d < 4 * n else A, condition
         )
-    b = A @ normal(run, n, m) + 0.1 * normal(run, count * d, m)
-    return (A.view(count, d, n), b.view(count, d, m)) if count > 1 else (A, b.squeeze(1))
+    b = A @ normal(run, n, m) + 0.1 * normal(run, members * d, m)
+    return (A.view(members, d, n), b.view(members, d, m)) if members > 1 else (A, b.squeeze(1))
 
 
 def _compare(run: Run, section: str, shape: Shape, **fields: Any) -> None:

@@ -101,7 +101,10 @@ def backward_error(A, x, b):
 
 def _by_qr(A, b, **options):
     Q, R = ts.rand_cholqr(A, **options)
-    x = torch.linalg.solve_triangular(R, Q.mH @ (b if b.ndim == 2 else b.unsqueeze(1)), upper=True)
+    sides = b if b.ndim == 2 else b.unsqueeze(1)
+    # BLAS's long sums would add more error than the factorisation has.
+    y = torch.stack([(q.conj().unsqueeze(1) * sides).sum(0) for q in Q.T])
+    x = torch.linalg.solve_triangular(R, y, upper=True)
     return x if b.ndim == 2 else x.squeeze(1)
 
 

@@ -114,7 +114,7 @@ def test_leverage_scores(device, make, dtype):
     unit = wide(A) / (float(A.abs().max()) or 1)
     U, S, _ = torch.linalg.svd(unit / unit.norm(dim=0).clamp(min=1e-300), full_matrices=False)
     eps = torch.finfo(dtype).eps
-    kept = int((S > 16 * eps * S[0]).sum())
+    kept = int((16 * eps * S[0] < S).sum())
     expected, exact = U[:, :kept].abs().square().sum(1), ts.leverage_scores(A.to(device)).cpu()
     noise = 100 * eps * float(S[0] / S[kept - 1]) if kept else 0
     torch.testing.assert_close(exact.double(), expected, rtol=0, atol=noise)

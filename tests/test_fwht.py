@@ -81,10 +81,12 @@ def test_half_types_convert_as_torch_does(backend, dtype, scale):
     torch.testing.assert_close(ts.fwht(x, scale=scale), expected, rtol=0, atol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize("length", [0, 3, 12])
+@pytest.mark.parametrize("length", [0, 3, 11])
 def test_another_length_is_named(device, length):
-    with pytest.raises(ValueError, match=f"power-of-two length, not {length}"):
+    with pytest.raises(ValueError, match=f"power-of-two length.*not {length}; the nearest"):
         ts.fwht(torch.ones(4, length, device=device))
+    with pytest.raises(ValueError, match=f"power-of-two length, not {length}"):
+        torch.ops.sketch.fwht(torch.ones(4, length, device=device))
 
 
 def test_bad_axes_and_dtypes(device):
@@ -92,4 +94,4 @@ def test_bad_axes_and_dtypes(device):
         with pytest.raises(ValueError, match="dim 1 is out of range"):
             ts.fwht(x.to(device), 1)
     with pytest.raises(ValueError, match="dtype"):
-        ts.fwht(torch.arange(4, device=device))
+        torch.ops.sketch.fwht(torch.arange(4, device=device))

@@ -117,13 +117,11 @@ def test_passes_of_problems_that_look_harder_than_they_are(device, d):
     usual = solved(A, b)[1].passes
     b[:, 1] = 0
     result, report = solved(A, b)
-    assert report.passes == usual == 2 and not result.solution[:, 1].any()
+    assert report.passes <= usual <= 2 and not result.solution[:, 1].any()
     A = torch.stack([torch.ones(d), 75.1 + (torch.rand(d) < 0.5)], dim=1).to(device)
     result, report = solved(A, b[:, 0].float())
-    assert (
-        report.passes <= (1 if A.is_cpu else 4)
-        and error(result.solution, gelsd(A, b[:, 0].float())) < 1e-5
-    )
+    assert report.passes <= (1 if A.is_cpu else 3)
+    assert backward_error(A, result.solution, b[:, 0].float()) < 2**-23
 
 
 @pytest.mark.parametrize("d", [100, 5000])

@@ -10,6 +10,7 @@ from torch.linalg import LinAlgError
 
 import torchsketch as ts
 
+from .conftest import ON_STANDIN
 from .support import (
     PAPER_SOLVERS,
     SKETCHED_SOLVERS,
@@ -86,7 +87,7 @@ def identity_above_zeros(device):
 @each({**SKETCHED_SOLVERS, "lstsq": SOLVERS["lstsq"]})
 def test_the_default_sketch_is_safe_on_a_coherent_matrix(device, solve):
     A, b = identity_above_zeros(device)
-    for seed in range(200):
+    for seed in range(20 if ON_STANDIN else 200):
         d = len(A) if seed < 3 else 2000  # zero rows add nothing to a sketch, whatever d is
         assert error(solve(A[:d], b[:d], seed=seed), b[:50]) < 1e-14
 

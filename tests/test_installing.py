@@ -21,7 +21,7 @@ ROOT = Path(__file__).parent.parent
 def configure(tmp_path, monkeypatch):
     """Runs setup.py under a given torch and nvcc, and returns the binaries that it would build."""
 
-    def run(torch_cuda, nvcc_release, **variables):
+    def run(torch_cuda, nvcc_release, gpus=(), **variables):
         nvcc, made = tmp_path / "bin" / "nvcc", {}
         if nvcc_release:
             nvcc.parent.mkdir()
@@ -32,6 +32,8 @@ def configure(tmp_path, monkeypatch):
         monkeypatch.chdir(ROOT)
         monkeypatch.setattr(os, "environ", {"CUDA_HOME": str(tmp_path), **variables})
         monkeypatch.setattr(torch.version, "cuda", torch_cuda)
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: len(gpus))
+        monkeypatch.setattr(torch.cuda, "get_device_capability", gpus.__getitem__)
         monkeypatch.setattr(cpp_extension, "CUDAExtension", cpp_extension.CppExtension)
         monkeypatch.setattr(setuptools, "setup", made.update)
         runpy.run_path("setup.py")
@@ -57,6 +59,20 @@ def test_a_cpu_build_says_how_to_get_the_cuda_one(configure, capsys, torch_cuda,
 def test_nvcc_without_a_gpu_builds_the_defaults_that_it_knows(configure):
     assert configure("12.6", "12.8") == ["torchsketch._cpu", "torchsketch._cuda"]
     assert os.environ["TORCH_CUDA_ARCH_LIST"] == "7.5;9.0+PTX"
+
+
+@pytest.mark.parametrize(
+    ("gpus", "wanted", "built"),
+    [
+        ([(8, 7), (8, 7)], "", "8.7+PTX"),
+        ([(12, 0), (7, 5)], "", "7.5;9.0+PTX"),
+        ([(8, 7)], "all", "7.5;9.0+PTX"),
+        ([(8, 7)], "9.0", "9.0"),
+    ],
+)
+def test_a_visible_gpu_is_built_for_alone_unless_all_are_wanted(configure, gpus, wanted, built):
+    configure("12.6", "12.8", gpus, TORCH_CUDA_ARCH_LIST=wanted)
+    assert os.environ["TORCH_CUDA_ARCH_LIST"] == built
 
 
 def test_a_cuda_build_can_be_demanded(configure):

@@ -123,6 +123,7 @@ def test_sparse_matrices_in_any_form(form):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128], ids=str)
 def test_rows_of_weight_zero_may_hold_anything(device, d, dtype):
     A, b, w = randn(d, 3, dtype=dtype), randn(d, dtype=dtype), torch.rand(d).double()
+    b += A.sum(1)
     expected = gelsd(w[2:, None].sqrt() * A[2:], w[2:].sqrt() * b[2:])
     A[0, 1], b[1], w[:2] = torch.nan, torch.inf, 0
     A, b, w = A.to(device), b.to(device), w.to(device)

@@ -1,5 +1,6 @@
 """The differentiable fast Walsh-Hadamard transform."""
 
+import operator
 from typing import Any
 
 import torch
@@ -44,7 +45,7 @@ def fwht(x: Any, dim: int = -1, scale: Any = 1.0, base: Any = None) -> Tensor:
         return _by_product(x, dim % x.ndim, scale, _checked_base(base, length))
     if length > 0 and length & (length - 1) == 0:
         return _sylvester(x, dim, scale)
-    order = paley.order_for(int(length))
+    order = paley.order_for(operator.index(length))
     negative = paley.negative_entries(order)
     if x.is_cpu and dim % x.ndim == x.ndim - 1 and length >= order * _FUSED_LENGTH:
         return linear(

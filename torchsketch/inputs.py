@@ -62,9 +62,12 @@ def _from_scipy(name: str, value: Any) -> Array:
         return as_array(name, value.toarray())
     A = value.tocsr()
     index, count = np.promote_types(A.indptr.dtype, A.indices.dtype), A.indptr[-1]
-    starts, columns = (np.require(a, index, "CW") for a in (A.indptr, A.indices[:count]))
-    values = np.require(A.data[:count], _NUMPY_DTYPES[float_dtype(A.data) or torch.float64], "CW")
-    return _check_csr(name, csr(*map(torch.from_numpy, (starts, columns, values)), A.shape[1]))
+    kind = _NUMPY_DTYPES[float_dtype(A.data) or torch.float64]
+    starts, columns, values = (
+        torch.from_numpy(np.require(a, dtype, ["C", "W"]))
+        for a, dtype in ((A.indptr, index), (A.indices[:count], index), (A.data[:count], kind))
+    )
+    return _check_csr(name, csr(starts, columns, values, A.shape[1]))
 
 
 def _from_numpy(name: str, value: Any) -> Array:
@@ -138,8 +141,8 @@ def converted(a: Array, dtype: torch.dtype, device: torch.device) -> Tensor:
     if a.dtype == dtype and a.device == device:
         return a
     if a.layout == torch.sparse_csr:
-        indices = (t.to(device) for t in (a.crow_indices(), a.col_indices()))
-        return csr(next(indices), next(indices), a.values().to(device).to(dtype), a.shape[1])
+        starts, columns = a.crow_indices().to(device), a.col_indices().to(device)
+        return csr(starts, columns, a.values().to(device).to(dtype), a.shape[1])
     return a.to(device).to(dtype)
 
 

@@ -1,7 +1,7 @@
 """Hadamard matrices by Paley's two constructions (1933), and which one a length gets.
 
 This is stored data: models are rotated by these matrices, so neither the choice nor an entry may
-ever change. docs/api.md states the mapping. A later release may only add lengths.
+ever change. docs/architecture.md states the mapping. A later release may only add lengths.
 """
 
 import functools

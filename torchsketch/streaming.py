@@ -9,6 +9,7 @@ from torch import Tensor
 from .factors.pilot import default_sketch, from_reduced
 from .factors.rank import rank_cutoff, revealed_rank
 from .ops.gradients import refusing, tracked
+from .rows.derived import widened
 from .rows.passes import largest_entries, sketch_rows
 from .rows.scaling import require_finite, require_representable, without_zeros
 from .rows.streams import StreamRows
@@ -69,7 +70,9 @@ def sketch_and_solve(
     name, seed = "torchsketch.streaming.sketch_and_solve", resolve_seed(seed)
     rows = StreamRows(name, batches, device, progress)
     check_sketch(sketch, None, rows.n)
-    Y, z = sketch_rows(rows, default_sketch(rows, seed) if sketch is None else sketch)
+    # On CUDA, atomic additions in float32 flush tiny data to zero, and there is no second pass.
+    source = widened(rows) if rows.device.type == "cuda" else rows
+    Y, z = sketch_rows(source, default_sketch(rows, seed) if sketch is None else sketch)
     check_sketch(sketch, rows.d, rows.n)
     require_tall(name, rows.d or 0, rows.n)
     sizes = largest_entries(torch.cat([Y, z], dim=1))

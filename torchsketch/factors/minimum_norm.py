@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..rows.base import Rows
-from .factor import Factor
+from .factor import Factor, norms
 
 
 def _pivot_rows(rows: Rows, V: Tensor) -> list[int]:
@@ -28,9 +28,9 @@ def _solver(M: Tensor) -> tuple[Tensor, Tensor]:
     return M, torch.linalg.qr(M, mode="r").R
 
 
-def _along_null_space(N: Tensor, D: Tensor, u: Tensor) -> Tensor:
-    """The v in u + span(N) for which |v / D| is least."""
-    M, R = _solver(N / D)
+def _along_null_space(T: Tensor, D: Tensor, u: Tensor) -> Tensor:
+    """The v in u + span(T) for which |v / D| is least."""
+    M, R = _solver(T / D)
     for _ in range(3):
         u = u - D * (M @ torch.cholesky_solve(M.mH @ (u / D), R, upper=True))
     return u
@@ -53,20 +53,23 @@ def scaled_shortest(factor: Factor, x: Tensor) -> Tensor:
     return _along_null_space(scale * factor.null, torch.ones_like(scale), scale * x) / scale
 
 
-def shortest(rows: Rows, factor: Factor, x: Tensor, noise: float) -> Tensor:
+def shortest(rows: Rows, factor: Factor, x: Tensor, cutoff: float) -> Tensor:
     """Moves x along the null space to where it is shortest. That may spoil the fit, or give NaN."""
     scale = factor.scale.unsqueeze(1)
+    noise = min(cutoff * math.sqrt(factor.rank) * float(*rows.verdict(factor.growth)), 1e-3)
     D = scale if rows.units is None else scale * (rows.units[0] / rows.units[0].max()).unsqueeze(1)
     D = (D / D.max()).clamp(min=1e-150)
     if factor.null is not None:
-        N = scale * factor.null
-        N = N.masked_fill(N.abs() < noise * N.abs().amax(0), 0)
-        v = _along_null_space(N, D, scale * x) / scale
+        basis, move = scale * factor.null, _along_null_space
+        basis = basis / basis.abs().amax(0)
     else:
         V = scale * factor.explicit_whitener()
-        V = V / torch.linalg.vector_norm(V, dim=0)
+        V = V / norms(V)
         # Large columns make the best pivots, as far as they can be told from noise.
         pivots = _pivot_rows(rows, V * D.clamp(min=math.sqrt(noise)))
-        T = torch.linalg.solve_ex(V[pivots], V, left=False).result
-        v = _within_row_space(T.masked_fill(T.abs() < noise, 0), D, scale * x) / scale
+        basis, move = torch.linalg.solve_ex(V[pivots], V, left=False).result, _within_row_space
+    v = move(basis.masked_fill(basis.abs() < noise, 0), D, scale * x) / scale
+    change, size = rows.verdict(norms(factor.R @ (x - v)), norms(scale * v))
+    if not (change <= cutoff * math.sqrt(factor.rank) * size).all():  # that was more than noise
+        v = move(basis, D, scale * x) / scale
     return v + factor.unwhiten(factor.R @ (x - v))

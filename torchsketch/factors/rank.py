@@ -41,8 +41,11 @@ def projection_of(start: Start) -> Tensor:
     """Q^H b."""
     if start.projection is not None:
         return start.projection
-    assert start.sums is not None
-    factor, gradient, ridge = start.factor, start.sums.gradient, start.rows.ridge
+    factor, ridge = start.factor, start.rows.ridge
+    if start.sums is None:  # x is then the solution by this factor
+        assert start.x is not None
+        return factor.R @ start.x
+    gradient = start.sums.gradient
     if start.x is None:
         return factor.whiten(gradient)
     if ridge is not None:

@@ -21,7 +21,7 @@ class Block(NamedTuple):
     def weighted(self, dtype: torch.dtype) -> "Block":
         """The same problem in `dtype` with no weights: each row times the root of its own."""
         roots = None if self.weights is None else self.weights.sqrt()
-        return Block(self.offset, *(_times(t, roots, dtype) for t in (self.A, self.b)), None)
+        return Block(self.offset, _times(self.A, roots, dtype), _times(self.b, roots, dtype))
 
     def split(self, height: int) -> Iterator["Block"]:
         d = self.A.shape[-2]

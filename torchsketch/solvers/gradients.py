@@ -7,7 +7,7 @@ singular, the rank is taken to be constant, and N is the projector on its null s
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -41,7 +41,7 @@ class _Call:
     smooth: bool = True
     full: bool = True
     dirty: bool = False  # rows of weight zero hold NaN or Inf
-    traits: Traits = Traits()  # noqa: RUF009  (a named tuple)
+    traits: Traits = field(default_factory=Traits)
 
 
 class _Solution(torch.autograd.Function):

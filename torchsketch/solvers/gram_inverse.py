@@ -1,6 +1,7 @@
 """Products with pinv(H) for H = A^H W A + ridge, differentiable to any order."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -26,7 +27,8 @@ def leading(operands: Sequence[Any], dims: Sequence[Any], cores: Sequence[int]) 
     ]
 
 
-class Traits(NamedTuple):
+@dataclass(frozen=True)
+class Traits:
     """What may steer a branch, under `vmap` too."""
 
     deficient: bool = False  # some member is

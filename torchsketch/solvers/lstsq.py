@@ -52,6 +52,8 @@ def lstsq(
         raise ValueError(f"driver must be one of {_DRIVERS}, not {driver!r}")
     solver = functools.partial(_checked_solve, options=Options.checked(rcond, seed, report))
     device, given = home_device(A, b, weights), (A, b, weights, ridge)
+    if is_sparse(A) or is_sparse(b):
+        tracked(_NAME, given)  # under `torch.func`, refuses before they are converted
     warn_if_misaligned(A=A, b=b, weights=weights)
     A, b = (a if is_dense_tensor(a) else as_array(name, a) for name, a in (("A", A), ("b", b)))
     if A.ndim < 2:
@@ -63,7 +65,7 @@ def lstsq(
             f"batch dimensions, not {tuple(b.shape)}"
         )
     weights = None if weights is None else as_weights(weights, d, device)
-    columns = b[..., None] if vector else b  # type: ignore[index]
+    columns = b[..., None] if vector else b
     problem = Problem(A, columns, weights, as_ridge(ridge, n, device), working_dtype(A, b), device)
 
     if wants_gradient(given) and not is_sparse(A) and not is_sparse(b):

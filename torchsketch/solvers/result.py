@@ -41,9 +41,9 @@ class LstsqResult(tuple[Tensor, Tensor, Tensor, Tensor]):
     `singular_values` is computed when it is first read, from a small factor and not from A.
     """
 
-    _fields = ("solution", "residuals", "rank", "singular_values")
+    __match_args__ = ("solution", "residuals", "rank", "singular_values")
+    _fields = __match_args__
     _field_defaults: ClassVar[dict[str, Any]] = {}
-    __match_args__ = _fields
     _pending: Callable[[], Tensor] | None = None
 
     def __new__(

@@ -26,8 +26,8 @@ from .solve import package, solve
 from .tall import full_rank_pilot, solve_tall
 
 _MAX_ITERATIONS = 200
-# On a GPU the error is looked at this seldom, since each look makes the host wait.
-_ITERATIONS_A_WAIT = 8
+# On a GPU a solve takes this many, unseen, and refinement's own verdict says if another is needed.
+_BLIND_ITERATIONS = 10
 # The flops of a Householder QR that take as long as a pass needs for one byte of A.
 _FLOPS_A_BYTE = 1.5
 
@@ -95,7 +95,8 @@ class _ConjugateGradients:
         dx, energy = torch.zeros_like(x), torch.zeros_like(squares)
         # Rayleigh quotients of M, which for a good sketch lie near 1.
         lowest, highest = torch.full_like(squares, 0.25), torch.ones_like(squares)
-        for count in range(1, _MAX_ITERATIONS + 1):
+        blind = rows.device.type != "cpu"
+        for _ in range(_BLIND_ITERATIONS if blind else _MAX_ITERATIONS):
             v = passable(rows, factor.unwhiten(direction))
             pull, curvature = residual_sums(rows, v, use_b=False)
             alpha = torch.where(curvature > 0, squares / curvature, 0)
@@ -105,9 +106,8 @@ class _ConjugateGradients:
             residual = residual + alpha * factor.whiten(pull)
             previous, squares = squares, norms(residual) ** 2
             direction = residual + torch.where(previous > 0, squares / previous, 0) * direction
-            if rows.device.type != "cpu" and count % _ITERATIONS_A_WAIT:
+            if blind:
                 continue
-            # Rounding lets the recurrence drift from the true residual by this share of the first.
             drift = factor.contraction + rows.rounding * highest / lowest
             misfit = (objective - 1.01 * energy).clamp(min=0).sqrt()
             enough = 0.02 * rows.eps * norms(scale * (x + dx)).maximum(misfit)
@@ -115,7 +115,7 @@ class _ConjugateGradients:
             reached, worst = rows.verdict((squares <= goal**2).all(), drift.max())
             if reached or not worst <= USABLE:
                 break
-        else:
-            squares = squares * torch.nan
-        left = (squares / lowest).sqrt() + rows.rounding * highest / lowest * first.sqrt()
+        # Rounding lets the recurrence drift from the true residual by this share of the first.
+        drift = rows.rounding * highest / lowest
+        left = (squares / lowest).sqrt() + drift * first.sqrt()
         return Correction(dx, energy.sqrt(), torch.where(drift <= USABLE, left, torch.nan))

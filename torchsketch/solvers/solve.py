@@ -96,9 +96,8 @@ def _shortened(fit: Fit, cutoff: float) -> tuple[Fit, bool]:
     if not 0 < factor.rank < rows.n or not rows.m:
         return fit, True
     start = fit.start._replace(rows=widened(rows))
-    noise = min(cutoff * math.sqrt(rows.n) * float(*rows.verdict(factor.growth)), 1e-3)
     safe = minimum_norm.scaled_shortest(factor, fit.x)
-    moved = unrefined(start, minimum_norm.shortest(rows, factor, safe, noise))
+    moved = unrefined(start, minimum_norm.shortest(rows, factor, safe, cutoff))
     scale = factor.scale.unsqueeze(1)
     before, after, fitted, size, new_size = rows.verdict(
         _objective(fit),

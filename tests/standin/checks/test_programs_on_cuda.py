@@ -25,9 +25,7 @@ def output_of(*command, **settings):
 def test_the_stand_in_catches_planted_faults(tmp_path):
     flags = "-cudart", "shared", "-arch=sm_90", "-o", tmp_path / "faults"
     output_of("nvcc", *flags, HERE / "faults.cu", LD_PRELOAD="")
-    runtime = next(
-        line.split()[-1] for line in Path("/proc/self/maps").open() if "libcudart" in line
-    )
+    runtime = re.search(r"/\S+libcudart\S+", Path("/proc/self/maps").read_text())[0]
     found = output_of(tmp_path / "faults", LD_LIBRARY_PATH=str(Path(runtime).parent))
     assert found.count("ok ") == 19
 
@@ -60,9 +58,9 @@ def test_a_lack_of_memory_is_torchs_error():
     code = """
 import pytest, torch, torchsketch as ts
 A = torch.ones(2**20, 8, device="cuda")
-for call in (lambda: ts.CountSketch(2**20, 2**24)(A), lambda: ts.fwht(A), lambda: ts.SRHT(2**24, 2**24)(A, offset=0)):
+for call in (ts.CountSketch(2**20, 2**24), ts.fwht, ts.SRHT(2**20, 2**20)):
     with pytest.raises(torch.OutOfMemoryError, match="^CUDA out of memory") as caught:
-        call()
+        call(A)
     assert "frame #" not in str(caught.value)
 assert ts.fwht(A[:2]).sum() == 16
 """
@@ -83,7 +81,8 @@ A = torch.randn(4096, 5, dtype=torch.float64)
 B = A.cuda()
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    for f in (ts.SparseSign(4096, 64), lambda A: ts.fwht(A, 0), lambda A: ts.rand_cholqr_lstsq(A, A[:, 0] ** 2)):
+    solve = lambda A: ts.rand_cholqr_lstsq(A, A[:, 0] ** 2)
+    for f in (ts.SparseSign(4096, 64), lambda A: ts.fwht(A, 0), solve):
         torch.testing.assert_close(f(B).cpu(), f(A))
 (message,) = [str(w.message) for w in caught if "torchsketch" in str(w.message)]
 assert "sm_60" in message and "plain torch" in message

@@ -22,8 +22,10 @@ template <class T, int Vectors, bool Add>
 void product_tile(Factor<T> x, const T* z, T* c, int64_t pitch, int64_t depth, Lookahead& ahead) {
   Vec<T> sums[kTileRows][Vectors] = {};
   Lookahead next = ahead;
+  for (int64_t t = 0; t < depth; t += 6) next.step();  // kept out of the hot loop
+  ahead = next;
+#pragma GCC unroll 4
   for (int64_t t = 0; t < depth; ++t, x.data += x.along, z += pitch) {
-    next.step();
     Vec<T> right[Vectors];
     SKETCH_UNROLL
     for (int v = 0; v < Vectors; ++v) right[v] = load(z + v * kLanes<T>);
@@ -34,7 +36,6 @@ void product_tile(Factor<T> x, const T* z, T* c, int64_t pitch, int64_t depth, L
       for (int v = 0; v < Vectors; ++v) sums[i][v] = mul_add(left, right[v], sums[i][v]);
     }
   }
-  ahead = next;
   SKETCH_UNROLL
   for (int i = 0; i < kTileRows; ++i) {
     SKETCH_UNROLL

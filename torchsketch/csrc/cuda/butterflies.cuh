@@ -63,6 +63,19 @@ class RegisterTile {
     }
   }
 
+  // The same for every bit from `first` up, which is a bit of the pack or of the lane.
+  SKETCH_DEVICE void transform_from(int first, A* shared) {
+    if (first < kLaneShift) within_packs(~0u << first);
+    across_chunks(~0u);
+    const int lowest = 1 << greater(first - kLaneShift, 0);
+    SKETCH_UNROLL
+    for (int distance = 1; distance < kWarp; distance *= 2) {
+      if (distance >= lowest) across_lanes_at(distance);
+    }
+    exchange(shared);
+    across_chunks(~0u);
+  }
+
  private:
   static SKETCH_DEVICE void butterfly(A& a, A& b) {
     const A difference = a - b;
@@ -101,14 +114,17 @@ class RegisterTile {
   SKETCH_DEVICE void across_lanes(unsigned mask) {
     SKETCH_ROLLED
     for (int distance = 1; distance < kWarp; distance *= 2) {
-      if (!(mask & distance)) continue;
-      const A sign = threadIdx.x & distance ? -1 : 1;
+      if (mask & distance) across_lanes_at(distance);
+    }
+  }
+
+  SKETCH_DEVICE void across_lanes_at(int distance) {
+    const A sign = threadIdx.x & distance ? -1 : 1;
+    SKETCH_UNROLL
+    for (int c = 0; c < kChunks; ++c) {
       SKETCH_UNROLL
-      for (int c = 0; c < kChunks; ++c) {
-        SKETCH_UNROLL
-        for (int i = 0; i < V; ++i) {
-          values[c][i] = sign * values[c][i] + __shfl_xor_sync(kWholeWarp, values[c][i], distance);
-        }
+      for (int i = 0; i < V; ++i) {
+        values[c][i] = sign * values[c][i] + __shfl_xor_sync(kWholeWarp, values[c][i], distance);
       }
     }
   }

@@ -22,7 +22,7 @@ SKETCH_DEVICE void write(T* p, T value) {
   *p = value;
 }
 
-// A hint to bring a sector to the L2 cache.
+// A hint to bring a cache line to the L2 cache.
 SKETCH_DEVICE void prefetch([[maybe_unused]] const void* p) {
 #ifdef __CUDA_ARCH__
   asm volatile("prefetch.global.L2 [%0];" ::"l"(p));

@@ -64,7 +64,7 @@ __global__ void __launch_bounds__(kThreads, Depth == 1 ? 2 : 1) srht_kernel(Srht
             tile.values[chunk][i] *= unit_with_sign<A>(bits >> (i >> plan.log_width));
         }
       }
-      tile.transform(plan.log_width, plan.block_bits, block);
+      tile.transform_from(plan.log_width, block);
       SKETCH_UNROLL
       for (int chunk = 0; chunk < Tile::kChunks; ++chunk) {
         Aligned<A, V> pack;

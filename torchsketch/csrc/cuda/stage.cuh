@@ -37,15 +37,21 @@ class Stage {
 
   // Asks the L2 cache for a later tile, so that memory stays busy while this one is used.
   SKETCH_DEVICE void announce(int64_t row, int height) const {
-    const bool down = runs_down<T, V>(a_);
     const int rows = int(lesser<int64_t>(height, a_.rows - row));
-    const int run = down ? kSectorBytes / sizeof(T) : 1, across = down ? cols_ : cols_ > 0;
-    SKETCH_ROLLED
-    for (int i = 0; i < across; ++i) {
-      const T* const corner = a_.at<T>(row, col_ + i);
+    if (!runs_down<T, V>(a_)) {  // a row of the tile is at most a cache line
+      const int64_t first = col_ & -int64_t{V << log_packs_};
       SKETCH_ROLLED
-      for (int r = (threadIdx.x >> log_packs_) * run; r < rows; r += (Threads >> log_packs_) * run)
-        prefetch(corner + r * a_.row_stride);
+      for (int r = threadIdx.x; r < rows; r += Threads) prefetch(a_.at<T>(row + r, first));
+      return;
+    }
+    constexpr int kRun = kLineBytes / sizeof(T);
+    SKETCH_ROLLED
+    for (int i = 0; i < cols_; ++i) {
+      SKETCH_ROLLED
+      for (int r = (threadIdx.x >> log_packs_) * kRun; r < rows;
+           r += (Threads >> log_packs_) * kRun) {
+        prefetch(a_.at<T>(row + r, col_ + i));
+      }
     }
   }
 

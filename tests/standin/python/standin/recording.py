@@ -44,8 +44,8 @@ class Recording:
     def reads_of(self, A: Any) -> float:
         """How often a contiguous tensor was read, in its own sizes.
 
-        A torch op reads the largest part of it that it was given, once. A launch that loads as
-        much as half of it is taken to have read all of it, once for each time that it loads as much.
+        A torch op reads the largest part of it that it was given, once. A launch reads it as often
+        as the sectors that it loads would hold it, to the nearest whole number.
         """
         inside = range(A.data_ptr(), A.data_ptr() + A.nbytes)
         by_torch = sum(
