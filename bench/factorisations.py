@@ -23,7 +23,7 @@ def _rebuilt(rows: slice, fields: Any) -> Tensor:
 
 
 def _one_size(run: Run, d: int, n: int) -> None:
-    A = worsen(normal(run, d, n), 1e6 if run.dtype == torch.float64 else 1e3)
+    A = worsen(normal(run, d, n), 1e6)
     b, rows, tolerance = (
         A.sum(1) + normal(run, d, 1)[:, 0],
         slice(0, d, 97),
@@ -63,6 +63,6 @@ def _one_size(run: Run, d: int, n: int) -> None:
 def times(run: Run) -> None:
     for d, n in ((2**20, 32), (2**19, 128)):
         d, n = min(d, *run.preset.heights), min(n, max(run.preset.widths) // (1 if n > 32 else 2))
-        if run.fits("factorisation", "all", d, n, 4):
+        if run.dtype == torch.float64 and run.fits("factorisation", "all", d, n, 4):
             with run.case("factorisation", d=d, n=n):
                 _one_size(run, d, n)

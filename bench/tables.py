@@ -15,7 +15,7 @@ _LABELLED = {
     "sparse solve": "sparse lstsq",
     "crossover": "sketch_and_precondition, ill-conditioned",
     "gradient": "lstsq, forward and backward",
-    "factorisation": "factorisations, κ = 1e6 or 1e3",
+    "factorisation": "factorisations, κ = 1e6",
 }
 
 

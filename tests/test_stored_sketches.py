@@ -97,4 +97,5 @@ def test_the_public_names():
         *("Sketch", "CountSketch", "SparseSign", "GaussianSketch", "SRHT", "MultiSketch", "fwht"),
         *("sketch_and_solve", "normal_equations", "rand_cholqr", "rand_cholqr_lstsq"),
         *("lstsq", "LstsqResult", "LstsqReport", "streaming", "distributed"),
+        *("sketch_and_precondition", "qr", "svd", "leverage_scores"),
     }

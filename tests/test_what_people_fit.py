@@ -83,7 +83,13 @@ def solve(A, b, options, rcond, form):
 
 def check(seed):
     A, b, options, rcond, form = draw(seed)
-    result, eps = solve(A, b, options, rcond, form), torch.finfo(A.dtype).eps
+    eps = torch.finfo(A.dtype).eps
+    try:
+        result = solve(A, b, options, rcond, form)
+    except torch.linalg.LinAlgError as error:  # a column is subnormal
+        overflows = scaled_gelsd(A, b, eps, **options).to(A.dtype).isinf().any()
+        assert overflows and "too large" in str(error), f"seed {seed}"
+        return
     roots = torch.ones(len(A)).double() if options["weights"] is None else options["weights"].sqrt()
     penalties = torch.as_tensor(options["ridge"], dtype=torch.float64).expand(A.shape[1])
     whole = torch.cat([roots[:, None] * A, penalties.sqrt().diag()])
@@ -111,6 +117,11 @@ def check(seed):
         assert abs(result.residuals.item() ** 0.5 - actual) <= 1e-4 * actual + 4 * noise, (
             f"seed {seed}"
         )
+
+
+def test_rare_cases():
+    for seed in (990, 1230, 2286, 3728, 8004):
+        check(seed)
 
 
 @pytest.mark.parametrize("share", range(SHARES))

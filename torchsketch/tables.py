@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-_PACKAGE = str(Path(__file__).parent)
+# The frames between the caller and a warning: ours, and those that keep the compiler out.
+_BETWEEN = str(Path(__file__).parent), str(Path(torch.__file__).parent)
 
 
 def is_table(value: object) -> bool:
@@ -17,7 +19,7 @@ def is_table(value: object) -> bool:
 def _warn(message: str) -> None:
     """Points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_BETWEEN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -31,7 +31,7 @@ A100 = {"multiprocessors": 108, "shared_bytes": 163 * 1024, "max_grid": 2**31 - 
 RTX4090 = {"multiprocessors": 128, "shared_bytes": 99 * 1024, "max_grid": 2**31 - 1}
 T4 = {"multiprocessors": 40, "shared_bytes": 64 * 1024, "max_grid": 2**31 - 1}
 # No such GPU exists. It makes small inputs take the branches that large ones take on a real one.
-TINY = {"multiprocessors": 1, "shared_bytes": 48 * 1024, "max_grid": 3}
+TINY = {"multiprocessors": 1, "shared_bytes": 50 * 1024, "max_grid": 3}
 
 
 class EmulatorError(Exception):

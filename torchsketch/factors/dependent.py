@@ -55,6 +55,15 @@ def by_dependence(
             R = rows.zeros(len(kept), rows.n).index_copy_(1, kept, basic.R)
             R.index_copy_(1, rest, -basic.R @ null.index_select(0, kept))
             W = rows.zeros(rows.n, len(kept)).index_copy_(0, kept, triangular_inverse(basic.R))
-            factor = Factor(R, scale, basic.growth, basic.contraction, W, null)
+            square = _square_factor(G, null, scale)
+            factor = Factor(R, scale, basic.growth, basic.contraction, W, null, square)
             return Start("normal equations", rows, factor, None, sums)
     return None
+
+
+def _square_factor(G: Tensor, null: Tensor, scale: Tensor) -> Tensor:
+    """Unlike the R of the kept columns, this does not depend on how well they were chosen."""
+    N = torch.linalg.qr(scale.unsqueeze(1) * null).Q
+    filled = torch.addmm(G / scale / scale.unsqueeze(1), N, N.mH)
+    R = torch.linalg.cholesky_ex(filled, upper=True).L
+    return torch.addmm(R, R @ N, N.mH, alpha=-1) * scale

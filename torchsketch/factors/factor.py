@@ -35,6 +35,7 @@ class Factor:
     contraction: Tensor  # a step of refinement leaves at most this much of the error in A x
     whitener: Tensor | None = None  # (n, rank), such that A W has orthonormal columns
     null: Tensor | None = None  # (n, n - rank), in echelon form, if it is known
+    square: Tensor | None = None  # with `null`: an n x n R whose singular values are more accurate
 
     @property
     def rank(self) -> int:

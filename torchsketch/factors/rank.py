@@ -97,9 +97,14 @@ def truncated(start: Start, rcond: float) -> Start | None:
         return None
     U = U[:, :rank]
     W = in_given_units(rows, Vh[:rank].index_select(1, order.argsort())).mH / sigma[:rank]
-    # A right singular vector may be too coarse for the largest columns. The left one is not.
-    if not rows.verdict(torch.linalg.vector_norm(factor.R @ W - U))[0] < 1e-3:
-        return _restricted(start, U, factor.unwhiten(U))
+    # The right singular vectors give the solution of least norm. But they may be too coarse for
+    # the largest columns, or make terms so large that rounding spoils the fit. Not so the left.
+    safe, scale = factor.unwhiten(U), factor.scale.unsqueeze(1)
+    error, size, safe_size = rows.verdict(
+        *map(torch.linalg.vector_norm, (factor.R @ W - U, scale * W, scale * safe))
+    )
+    if not (error < 1e-3 and size <= max(8 * safe_size, 1e-4 / rows.eps)):
+        return _restricted(start, U, safe)
     U, T = torch.linalg.qr(factor.R @ W)
     return _restricted(start, U, torch.linalg.solve_triangular(T, W, upper=True, left=False))
 

@@ -15,15 +15,23 @@ def wide_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float64)
 
 
+def _is_reduced(device_type: str) -> bool:
+    backend = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(device_type)
+    return backend is not None and backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+# What `torch.compiler.assume_constant_result` sets, without importing the compiler. That cannot
+# trace the setting, but does compile again when it changes.
+_is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def product_dtype(t: torch.Tensor) -> torch.dtype:
     """A dtype in which matrix products of `t` lose no digits.
 
     Where the caller has allowed TF32 or bfloat16 products, that is float64. Switching the setting
     off for a while would change it under the caller's other threads too.
     """
-    backend = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}.get(t.device.type)
-    reduced = backend is not None and backend.matmul.fp32_precision in ("tf32", "bf16")
-    return wide_dtype(t.dtype) if reduced else acc_dtype(t.dtype)
+    return wide_dtype(t.dtype) if _is_reduced(t.device.type) else acc_dtype(t.dtype)
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:

@@ -97,7 +97,8 @@ def _shortened(fit: Fit, cutoff: float) -> tuple[Fit, bool]:
         return fit, True
     start = fit.start._replace(rows=widened(rows))
     safe = minimum_norm.scaled_shortest(factor, fit.x)
-    moved = unrefined(start, minimum_norm.shortest(rows, factor, safe, cutoff))
+    v = rows.agree(minimum_norm.shortest(rows, factor, safe, cutoff))
+    moved = refine(start._replace(x=v, sums=None)) or unrefined(start, v)
     scale = factor.scale.unsqueeze(1)
     before, after, fitted, size, new_size = rows.verdict(
         _objective(fit),
@@ -107,7 +108,7 @@ def _shortened(fit: Fit, cutoff: float) -> tuple[Fit, bool]:
     # What any rounding of x costs, or what is negligible beside b or beside the residual.
     slack = (
         (4 * rows.eps * size) ** 2
-        + max(256 * rows.eps, rows.eps**0.75) ** 2 * (before + fitted**2)
+        + max(128 * rows.eps, rows.eps**0.75 / 2) ** 2 * (before + fitted**2)
         + rows.eps ** (2 / 3) * before
     )
     noticed = 2 * torch.finfo(rows.wide).eps * size * before**0.5  # the noise in `before`
@@ -123,7 +124,9 @@ def package(fit: Fit, whole: Factor | None = None) -> Solved:
     rows, factor, squares = fit.start.rows, fit.start.factor, fit.squares
     if rows.units is not None:
         squares = squares * rows.units[1] * rows.units[1]
-    R, count, real = (whole or factor).R, min(rows.d or 0, rows.n), rows.dtype.to_real()
+    whole = whole or factor
+    R = whole.R if whole.square is None else whole.square
+    count, real = min(rows.d or 0, rows.n), rows.dtype.to_real()
     units = None if rows.units is None else rows.units[0]
     return Solved(
         original_solution(rows, fit.x),

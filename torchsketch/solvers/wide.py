@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from ..ops.precision import accurate_svdvals
 from ..rows import sparse
 from ..rows.arrays import ArrayRows
 from ..rows.products import product
-from ..rows.scaling import are_in_range, require_representable
+from ..rows.scaling import are_in_range, require_representable, without_zeros
 from .options import Options
 from .result import Inverse, LstsqReport, Solved, as_tensors
 from .solve import solve
@@ -38,24 +39,32 @@ def _by_gram(
     penalties = None if ridge is None else ridge.expand(rows.d)
     transposed = ArrayRows(Ah, b.new_empty(rows.n, 0), rows.wide, rows.device, None, penalties)
     factor = by_gram(transposed).factor
-    scale, x, y, r = factor.scale.unsqueeze(1), rows.zeros(rows.n, rows.m), torch.zeros_like(b), b
+    columns = _column_norms(A).unsqueeze(1)
+    spread = columns.max() / without_zeros(columns).min()
+    x, y, r = rows.zeros(rows.n, rows.m), torch.zeros_like(b), b
     for count in range(1, _STEPS + 1):
         dy = factor.unwhiten(factor.whiten(r))
         x, y = x + product(Ah, dy), y + dy
         r = b - product(A, x) if ridge is None else b - product(A, x) - ridge * y
         if count == 1:
             continue
-        contraction, sizes, misfit, size, of_b = rows.verdict(
-            factor.contraction, factor.scale, norms(r / scale), norms(x), norms(b / scale)
+        contraction, sizes, unevenness, misfit, size, of_b = rows.verdict(
+            factor.contraction, factor.scale, spread, norms(r), norms(columns * x), norms(b)
         )
-        if not (contraction <= USABLE and are_in_range(transposed, sizes).all()):
+        in_range = are_in_range(transposed, np.concatenate([sizes, of_b[of_b != 0]])).all()
+        if not (
+            contraction <= USABLE
+            and in_range
+            and (of_b.all() or rows.are_zero(rows.n + np.flatnonzero(of_b == 0)))
+        ):
             return None
-        if not (are_in_range(transposed, of_b) | (of_b == 0)).all() or (of_b == 0).all():
-            return None
-        error = misfit / (rows.d**0.5 * size + of_b).clip(min=1e-300)  # the rows have unit norm
-        if (error <= 2 * transposed.eps).all():
+        error = misfit / (size + of_b).clip(min=1e-300)
+        if (error <= 4 * transposed.eps).all():
             break
     else:
+        return None
+    # Where terms of columns of other sizes cancel, another solution may fit better once rounded.
+    if unevenness > 8 and (size > max(256, rows.eps**-0.25) * of_b).any():
         return None
     if options.report is not None:
         (sigma,) = rows.verdict(accurate_svdvals(factor.R / factor.scale))
@@ -69,6 +78,13 @@ def _by_gram(
         functools.partial(_singular_values, factor.R, real),
         functools.partial(_inverse, A, ridge),
     )
+
+
+def _column_norms(A: Tensor) -> Tensor:
+    if not is_sparse(A):
+        return norms(A)
+    squares = A.values().abs().square()
+    return squares.new_zeros(A.shape[1]).index_add_(0, A.col_indices(), squares).sqrt()
 
 
 def _singular_values(R: Tensor, dtype: torch.dtype) -> Tensor:

@@ -65,12 +65,13 @@ class RegisterTile {
 
   // The same for every bit from `first` up, which is a bit of the pack or of the lane.
   SKETCH_DEVICE void transform_from(int first, A* shared) {
+    // In float64, the straight code below does not fit the registers.
+    if constexpr (sizeof(A) == 8) return transform(first, kBits - first, shared);
     if (first < kLaneShift) within_packs(~0u << first);
     across_chunks(~0u);
-    const int lowest = 1 << greater(first - kLaneShift, 0);
     SKETCH_UNROLL
-    for (int distance = 1; distance < kWarp; distance *= 2) {
-      if (distance >= lowest) across_lanes_at(distance);
+    for (int bit = 0; bit < ceil_log2(kWarp); ++bit) {
+      if (kLaneShift + bit >= first) across_lanes_at(1 << bit);
     }
     exchange(shared);
     across_chunks(~0u);

@@ -248,16 +248,19 @@ inline SrhtPlan plan_srht(const Device& device, const SrhtParams& p, int item) {
   const int wanted = lesser(greater(roomy, ceil_log2(kSectorBytes / item)), ceil_log2(kWarp));
   plan.log_width = lesser(ceil_log2(p.a.cols), wanted);
   plan.block_bits = bits - plan.log_width;
-  const int rows = 1 << plan.block_bits, shallow = lesser(kSrhtSamples, rows);
-  const auto bytes = [&](int64_t samples) {
-    return (int64_t{acc} << bits) +
-           12 * (samples + (kSrhtSlotGroup + 1) * (kThreads >> plan.log_width)) + rows / 8;
+  const int rows = 1 << plan.block_bits, teams = kThreads >> plan.log_width;
+  const auto slots = [&](int64_t samples) {
+    return int(round_up(ceil_div(samples, teams), kSrhtSlotGroup));
   };
+  const auto bytes = [&](int64_t samples) {
+    return (int64_t{acc} << bits) + 12 * teams * (slots(samples) | 1) + rows / 8;
+  };
+  const int shallow = lesser(kSrhtSamples, rows);
   const bool deep = k > shallow && bytes(kSrhtDepth * shallow) <= device.shared_bytes;
   plan.depth = deep ? kSrhtDepth : 1;
   plan.samples = int(lesser<int64_t>(k, plan.depth * shallow));
   plan.panels = ceil_div(p.a.cols, 1 << plan.log_width);
-  plan.slots = int(round_up(ceil_div(plan.samples, kThreads >> plan.log_width), kSrhtSlotGroup));
+  plan.slots = slots(plan.samples);
   plan.slabs = ceil_div(k, plan.samples);
   plan.first_block = p.offset >> plan.block_bits;
   plan.blocks = ((p.offset + p.a.rows - 1) >> plan.block_bits) - plan.first_block + 1;
