@@ -45,7 +45,7 @@ def test_a_sparse_gram_matrix_that_the_threads_share():
 @each_dtype
 @each_width
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
-def test_the_division(n, dtype, layout):
+def test_dividing_and_multiplying(n, dtype, layout):
     A, R = layout(randn(2003, n, dtype=dtype)), torch.linalg.qr(randn(2 * n, n, dtype=dtype)).R
     Q = A.new_empty(A.shape)
     ops._divide(Q, A, R)
@@ -53,6 +53,8 @@ def test_the_division(n, dtype, layout):
     again = A.clone(memory_format=torch.contiguous_format)
     ops._divide(again, None, R)
     assert torch.equal(again, Q)
+    ops._multiply(again, None, R.T)
+    assert_product(again, Q.double() @ R.T.double())
 
 
 def test_bad_arguments_are_refused():

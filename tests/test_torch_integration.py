@@ -53,9 +53,9 @@ def samples(device):
         found["_sparse_sums"] = (*arrays, b, x, w, True)
         found["_normal_sums"] = (A, b, x, w, A[:3].clone(), True, False)
         found["_small_solve"] = (A[None], b[None], w[None], None)
-        found["_divide"] = (A.clone(), A, A[:3].triu())
+        found["_divide"] = found["_multiply"] = (A.clone(), A, A[:3].triu())
         found["_kronecker"] = (randn(2, 256), A[:4, :1].expand(4, 4) > 0, 0.5)
-        found["_paley"] = (12,)
+        found["_paley"] = (12, A.device)
     return found
 
 

@@ -46,12 +46,12 @@ def fwht(x: Any, dim: int = -1, scale: Any = 1.0, base: Any = None) -> Tensor:
     if length > 0 and length & (length - 1) == 0:
         return _sylvester(x, dim, scale)
     order = paley.order_for(operator.index(length))
-    negative = paley.negative_entries(order)
+    negative = paley.negative_entries(order, x.device)
     if x.is_cpu and dim % x.ndim == x.ndim - 1 and length >= order * _FUSED_LENGTH:
         return linear(
             x, lambda t: _fused(t, negative, scale), lambda t: _fused(t, negative.T, scale)
         )
-    return _by_product(x, dim % x.ndim, scale, 1 - 2 * negative.to(x.device, torch.float32))
+    return _by_product(x, dim % x.ndim, scale, 1 - 2 * negative.float())
 
 
 def _sylvester(x: Tensor, dim: int, scale: float) -> Tensor:

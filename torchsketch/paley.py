@@ -94,20 +94,22 @@ def _matrix(order: int) -> np.ndarray:
     return np.kron(C, [[1, 1], [1, -1]]) + np.kron(identity, [[1, -1], [-1, -1]])
 
 
-def negative_entries(order: int) -> Tensor:
+@functools.cache
+def _on_device(order: int, device: torch.device) -> Tensor:
+    """Kept, since a copy to a GPU makes the host wait."""
+    return torch.from_numpy(_matrix(order) < 0).to(device)
+
+
+def negative_entries(order: int, device: torch.device) -> Tensor:
     """Where H_m is -1. Elsewhere it is 1."""
-    return torch.ops.sketch._paley(order)
-
-
-def _kernel(order: int) -> Tensor:
-    return torch.from_numpy(_matrix(order) < 0)
+    return torch.ops.sketch._paley(order, device)
 
 
 # An op, so that the compiler does not trace the construction.
-library.define("_paley(int order) -> Tensor")
-library.impl("_paley", _kernel, "CompositeExplicitAutograd")
+library.define("_paley(int order, Device device) -> Tensor")
+library.impl("_paley", lambda *key: _on_device(*key).clone(), "CompositeExplicitAutograd")
 torch.library.register_fake(
     "sketch::_paley",
-    lambda order: torch.empty(order, order, dtype=torch.bool, device="cpu"),
+    lambda order, device: torch.empty(order, order, dtype=torch.bool, device=device),
     lib=library,
 )

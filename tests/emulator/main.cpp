@@ -65,8 +65,7 @@ int main(int count, char** words) {
     const std::string word = words[i];
     arguments[word.substr(0, word.find('='))] = word.substr(word.find('=') + 1);
   }
-  emulator::settings = {int(number("order")), number("last_blocks", -1),
-                        arguments["skip"]};
+  emulator::settings = {int(number("order")), number("last_blocks", -1), arguments["skip"]};
   PoisonedWorkspace workspace;
   const cuda::Context context{
       {int(number("multiprocessors")), int(number("shared_bytes")), number("max_grid")},
@@ -92,8 +91,10 @@ int main(int count, char** words) {
     const Matrix a = matrix(dtype);
     const int64_t m = number("k");
     const Matrix b{tensor("b"), dtype, a.rows, m, m, 1};
-    const Matrix weights{arguments.count("weights") ? tensor("weights") : nullptr, Dtype{}, 1, a.rows, 0, 1};
-    cuda::residual_sums(context, {a, b, weights, 1, 0, 0, reinterpret_cast<double*>(tensor("x")), static_cast<double*>(out)});
+    const Matrix weights{
+        arguments.count("weights") ? tensor("weights") : nullptr, Dtype{}, 1, a.rows, 0, 1};
+    cuda::residual_sums(context, {a, b, weights, 1, 0, 0, reinterpret_cast<double*>(tensor("x")),
+                                  static_cast<double*>(out)});
   } else if (op == "gaussian") {
     cuda::gaussian(context, {key, number("offset"), number("length"), dtype, out});
   } else if (op == "draw") {

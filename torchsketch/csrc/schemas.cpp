@@ -25,6 +25,7 @@ STABLE_TORCH_LIBRARY(sketch, m) {
       "_small_solve(Tensor A, Tensor b, Tensor? weights, Tensor? ridge) -> (Tensor, Tensor, "
       "Tensor, Tensor)");
   m.def("_divide(Tensor(a!) Q, Tensor? A, Tensor R) -> ()");
+  m.def("_multiply(Tensor(a!) Q, Tensor? A, Tensor R) -> ()");
 
   // On CUDA, Python stands before each kernel, for what the stable ABI lacks: torch's determinism
   // flag, and its error for a lack of memory.

@@ -22,10 +22,14 @@ def _own_rows(Q: Tensor) -> ArrayRows:
     return ArrayRows(Q, Q.new_empty(len(Q), 0), Q.dtype, Q.device)
 
 
+def _is_native(Q: Tensor) -> bool:
+    suits = Q.is_cpu and not Q.is_complex() and Q.shape[1] <= _NATIVE_COLUMNS
+    return suits and binaries.cpu_path() != "portable"
+
+
 def _divide(rows: Rows | None, R: Tensor, Q: Tensor) -> None:
     """Q = A R^-1 by substitution, which keeps A - Q R at rounding. Without rows, A is Q itself."""
-    native = Q.is_cpu and not Q.is_complex() and binaries.cpu_path() != "portable"
-    native &= len(R) <= _NATIVE_COLUMNS
+    native = _is_native(Q)
     if native and rows is None:
         return torch.ops.sketch._divide(Q, None, R)
     rows = rows or _own_rows(Q)
@@ -52,11 +56,13 @@ class Orthogonalised(NamedTuple):
         if U is None:
             _divide(None, self.R1.to(Q.dtype), Q)
             return Q
-        M = torch.linalg.solve_triangular(self.R1, U, upper=True).to(product_dtype(Q))
-        # On a CPU, each product is still in cache when it is copied back.
-        height = max(2**19 // (Q.itemsize * len(M)), 256) if Q.is_cpu else _own_rows(Q).height()
+        M = torch.linalg.solve_triangular(self.R1, U, upper=True)
+        if _is_native(Q):
+            torch.ops.sketch._multiply(Q, None, M.to(Q.dtype))
+            return Q
+        M = M.to(product_dtype(Q))
         with no_autocast(Q.device):
-            for part in Q.split(height):
+            for part in Q.split(_own_rows(Q).height()):
                 part.copy_(part.to(M.dtype) @ M)
         return Q
 

@@ -68,6 +68,7 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_residual_sums_cuda": lambda A, b, x, _: x.new_empty(x.shape[0], x.shape[1] + 1, x.shape[2]),
     "_small_solve": _fake_small_solve,
     "_divide": lambda *_: None,
+    "_multiply": lambda *_: None,
     "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),
 }
 FAKES |= {f"_{name.lstrip('_')}_cuda": FAKES[name] for name in KERNELS}

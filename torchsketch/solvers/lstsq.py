@@ -65,7 +65,7 @@ def lstsq(
             f"batch dimensions, not {tuple(b.shape)}"
         )
     weights = None if weights is None else as_weights(weights, d, device)
-    columns = b[..., None] if vector else b
+    columns = b[:][..., None] if vector else b  # a table has to be read before it takes an axis
     problem = Problem(A, columns, weights, as_ridge(ridge, n, device), working_dtype(A, b), device)
 
     if wants_gradient(given) and not is_sparse(A) and not is_sparse(b):

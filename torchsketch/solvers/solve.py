@@ -112,7 +112,8 @@ def _shortened(fit: Fit, cutoff: float) -> tuple[Fit, bool]:
         + rows.eps ** (2 / 3) * before
     )
     noticed = 2 * torch.finfo(rows.wide).eps * size * before**0.5  # the noise in `before`
-    harmless = (after <= before + slack + noticed) & ((rows.eps * new_size / 2) ** 2 <= slack)
+    roundable = (new_size <= 8 * size) | ((rows.eps * new_size) ** 2 <= slack)
+    harmless = (after <= before + slack + noticed) & roundable
     if harmless.all():
         return moved, True
     keeps = torch.from_numpy(harmless).to(rows.device)

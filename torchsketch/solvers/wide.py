@@ -41,6 +41,7 @@ def _by_gram(
     factor = by_gram(transposed).factor
     columns = _column_norms(A).unsqueeze(1)
     spread = columns.max() / without_zeros(columns).min()
+    least_norm = (columns.count_nonzero() / rows.d).sqrt()  # of A with unit columns
     x, y, r = rows.zeros(rows.n, rows.m), torch.zeros_like(b), b
     for count in range(1, _STEPS + 1):
         dy = factor.unwhiten(factor.whiten(r))
@@ -48,8 +49,14 @@ def _by_gram(
         r = b - product(A, x) if ridge is None else b - product(A, x) - ridge * y
         if count == 1:
             continue
-        contraction, sizes, unevenness, misfit, size, of_b = rows.verdict(
-            factor.contraction, factor.scale, spread, norms(r), norms(columns * x), norms(b)
+        contraction, sizes, unevenness, norm, misfit, size, of_b = rows.verdict(
+            factor.contraction,
+            factor.scale,
+            spread,
+            least_norm,
+            norms(r),
+            norms(columns * x),
+            norms(b),
         )
         in_range = are_in_range(transposed, np.concatenate([sizes, of_b[of_b != 0]])).all()
         if not (
@@ -58,7 +65,7 @@ def _by_gram(
             and (of_b.all() or rows.are_zero(rows.n + np.flatnonzero(of_b == 0)))
         ):
             return None
-        error = misfit / (size + of_b).clip(min=1e-300)
+        error = misfit / (norm * size + of_b).clip(min=1e-300)
         if (error <= 4 * transposed.eps).all():
             break
     else:

@@ -82,6 +82,14 @@ def test_a_batch_costs_what_a_small_one_does(dtype):
     assert counts[0] == counts[1] and counts[0][1] == 1
 
 
+def test_a_transform_of_a_model_size_waits_only_once():
+    x = torch.randn(4, 1536, device="cuda")
+    ts.fwht(x)
+    with standin.record() as seen:
+        ts.fwht(x)
+    assert not seen.syncs
+
+
 def test_the_iteration_seldom_waits():
     A, b = problem(2**13, 32, 1e10)
     with standin.record() as seen:

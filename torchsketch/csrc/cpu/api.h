@@ -75,8 +75,9 @@ struct SmallSolveParams {
   int64_t* passes;      // members; 0 for one that is left unsolved
 };
 
-// q = a r^-1 for an upper triangular r, all of one type. q is contiguous, and may be a.
-struct DivideParams {
+// q = a r^-1 for an upper triangular r, or q = a r for any square one, all of one type. q is
+// contiguous, and may be a.
+struct RightFactorParams {
   Matrix a;
   const void* r;
   void* q;
@@ -108,7 +109,8 @@ struct Kernels {
   void (*normal_sums)(const Context&, const NormalSumsParams&);
   void (*sparse_sums)(const Context&, const SparseSumsParams&);
   void (*small_solve)(const Context&, const SmallSolveParams&);
-  void (*divide)(const Context&, const DivideParams&);
+  void (*divide)(const Context&, const RightFactorParams&);
+  void (*multiply)(const Context&, const RightFactorParams&);
 };
 
 extern const Kernels portable_kernels;

@@ -47,7 +47,7 @@ void divide_columns(T* strip, int64_t first, const T* r, Lookahead& ahead) {
 }
 
 template <class T>
-void divide(const Context& context, const DivideParams& p) {
+void divide(const Context& context, const RightFactorParams& p) {
   constexpr int kHeight = kTileVectors * kLanes<T>;
   const Matrix& a = p.a;
   const int64_t n = a.cols, padded = round_up(n, greater<int64_t>(kTileRows, kLanes<T>));
@@ -78,7 +78,7 @@ void divide(const Context& context, const DivideParams& p) {
   });
 }
 
-void run_divide(const Context& context, const DivideParams& p) {
+void run_divide(const Context& context, const RightFactorParams& p) {
   with_acc_type(p.a.dtype, [&](auto type) { divide<decltype(type)>(context, p); });
 }
 

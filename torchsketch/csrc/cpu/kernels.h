@@ -30,6 +30,7 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 #include "fwht.h"
 #include "gaussian.h"
 #include "kronecker.h"
+#include "multiply.h"
 #include "normal_sums.h"
 #include "small_solve.h"
 #include "sparse_sums.h"
@@ -53,6 +54,7 @@ const Kernels SKETCH_TABLE = {SKETCH_NAME,
                               run_normal_sums,
                               run_sparse_sums,
                               run_small_solve,
-                              run_divide};
+                              run_divide,
+                              run_multiply};
 
 }  // namespace sketch::cpu

@@ -12,11 +12,9 @@ namespace {
 
 constexpr int kMixVectors = 4, kMixSums = 8;
 
-template <class T>
-struct MixTerm {
-  int32_t place;
-  T sign;
-};
+// Twice the number of a sum in its table, plus one if it subtracts. A byte each, so that the terms
+// of a large h leave the level-1 cache to the tables.
+using MixTerm = uint8_t;
 
 template <class T>
 SKETCH_INLINE void table_sums(const T* x, int64_t stride, T* table) {
@@ -35,15 +33,20 @@ SKETCH_INLINE void table_sums(const T* x, int64_t stride, T* table) {
 
 // Two outputs at once give the adders eight chains.
 template <class T>
-SKETCH_INLINE void mix_two(const MixTerm<T>* terms, int64_t groups, const T* table, T* y,
+SKETCH_INLINE void mix_two(const MixTerm* terms, int64_t groups, const T* table, T* y,
                            int64_t stride) {
   Vec<T> sums[2 * kMixVectors] = {};
-  for (int64_t g = 0; g < groups; ++g) {
+  for (int64_t g = 0; g < groups; ++g, table += kMixSums * kMixVectors * kLanes<T>) {
     SKETCH_UNROLL
-    for (int e = 0; e < 2 * kMixVectors; ++e) {
-      const MixTerm<T>& term = terms[e / kMixVectors * groups + g];
-      sums[e] = mul_add(load(table + term.place + e % kMixVectors * kLanes<T>), splat(term.sign),
-                        sums[e]);
+    for (int u = 0; u < 2; ++u) {
+      const uint64_t term = terms[u * groups + g];
+      const T* const sum = table + (term >> 1) * kMixVectors * kLanes<T>;
+      const Vec<T> sign = splat(sign_of<T>(term));
+      SKETCH_UNROLL
+      for (int v = 0; v < kMixVectors; ++v) {
+        sums[u * kMixVectors + v] =
+            mul_add(load(sum + v * kLanes<T>), sign, sums[u * kMixVectors + v]);
+      }
     }
   }
   SKETCH_UNROLL
@@ -57,11 +60,11 @@ void kronecker(const Context& context, const KroneckerParams& p) {
   static_assert(kWidth <= 1 << kMinKroneckerBits);
   const int64_t order = p.order, groups = order / 4, inner = int64_t{1} << p.bits;
   const int64_t length = order * inner;
-  MixTerm<T>* const terms = context.workspace.take<MixTerm<T>>(order * groups);
+  MixTerm* const terms = context.workspace.take<MixTerm>(order * groups);
   for (int64_t e = 0; e < order * groups; ++e) {
     const bool* const s = p.negative + 4 * e;
     const int sum = (s[0] != s[1]) | (s[2] != s[3]) << 1 | (s[0] != s[2]) << 2;
-    terms[e] = {int32_t((e % groups * kMixSums + sum) * kWidth), sign_of<T>(s[0])};
+    terms[e] = MixTerm(sum << 1 | s[0]);
   }
   const Matrix flat{p.x, Dtype{}, p.count * length, 1, 1, 1};
   const int64_t workers = workers_for(context, p.count * length * sizeof(T));
@@ -76,10 +79,10 @@ void kronecker(const Context& context, const KroneckerParams& p) {
           table_sums(work + 4 * g * inner + col, inner, table + g * kMixSums * kWidth);
         for (int64_t i = 0; i < order; i += 2) {
           next.template advance<2 * kWidth * sizeof(T)>();
-          mix_two(terms + i * groups, groups, table,
-                  static_cast<T*>(p.y) + row * length + i * inner + col, inner);
+          mix_two(terms + i * groups, groups, table, work + i * inner + col, inner);
         }
       }
+      copy_row(work, length, static_cast<T*>(p.y) + row * length, length);
     }
   });
 }

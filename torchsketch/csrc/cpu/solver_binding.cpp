@@ -92,8 +92,9 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> small_solve_op(Tensor a, Tensor b, Op
   return {x, squares, factor, passes};
 }
 
-// Without A, Q is divided in place.
-void divide_op(Tensor q, Optional a, Tensor r) {
+// Without A, Q itself is the source.
+template <auto Kernel>
+void right_factor_op(Tensor q, Optional a, Tensor r) {
   require_acc_type(q);
   require(q.dim() == 2 && q.is_contiguous(), "Q must be a contiguous matrix");
   const Tensor& source = a ? *a : q;
@@ -105,8 +106,8 @@ void divide_op(Tensor q, Optional a, Tensor r) {
   r = packed(r);
   Session session(q);
   ask_for_huge_pages(q.mutable_data_ptr(), q.numel() * q.element_size());
-  session.context.kernels.divide(session.context,
-                                 {as_matrix(source), r.const_data_ptr(), q.mutable_data_ptr()});
+  (session.context.kernels.*Kernel)(session.context,
+                                    {as_matrix(source), r.const_data_ptr(), q.mutable_data_ptr()});
 }
 
 }  // namespace
@@ -115,7 +116,8 @@ STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   m.impl("_normal_sums", TORCH_BOX(&normal_sums_op));
   m.impl("_sparse_sums", TORCH_BOX(&sparse_sums_op));
   m.impl("_small_solve", TORCH_BOX(&small_solve_op));
-  m.impl("_divide", TORCH_BOX(&divide_op));
+  m.impl("_divide", TORCH_BOX(&right_factor_op<&Kernels::divide>));
+  m.impl("_multiply", TORCH_BOX(&right_factor_op<&Kernels::multiply>));
 }
 
 }  // namespace sketch::cpu
