@@ -66,7 +66,7 @@ def _by_gram(
         ):
             return None
         error = misfit / (norm * size + of_b).clip(min=1e-300)
-        if (error <= 4 * transposed.eps).all():
+        if (error <= max(4, rows.n**0.5 / 16) * transposed.eps).all():  # r is a sum of n terms
             break
     else:
         return None
