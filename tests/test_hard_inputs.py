@@ -38,8 +38,7 @@ def test_polynomials_in_raw_units(device, low, high, n, dtype, ridge):
     A, b = vander(low, high, n, dtype, device)
     result, report = solved(A, b, ridge=ridge)
     eps, size = torch.finfo(dtype).eps, float(b.norm())
-    # The reference, at our cut-off and rounded as our x has to be.
-    reference = scaled_gelsd(A, b, max(16, 4 * n**0.5) * eps, ridge=ridge).to(dtype)
+    reference = scaled_gelsd(A, b, ridge=ridge).to(dtype)  # rounded, as our x has to be
     ours, theirs = (objective(A, x, b, ridge=ridge) ** 0.5 for x in (result.solution, reference))
     assert ours <= 1.05 * theirs + 100 * eps * size
     assert report.backward_error < 10 * eps

@@ -41,7 +41,8 @@ def lstsq(
     relative singular value of max(16, 4 sqrt(n)) eps. With `ridge` or `rcond` that eps is
     float64's, and `rcond` also drops the singular values of A as given below `rcond` times the
     largest. Where A lacks rank, x is the solution of least norm, unless rounding that one would
-    spoil the fit: then it is the shortest for unit columns.
+    spoil the fit: then it is the shortest for unit columns. In float32, directions below the
+    cut-off are kept if they clearly improve the fit.
 
     `report`, such as `print`, is called with an `LstsqReport` for each matrix, at the cost of one
     more pass. `driver` is accepted so that calls of `torch.linalg.lstsq` run, and has no effect.

@@ -42,7 +42,8 @@ def _best_fit(rows: Rows, options: Options) -> tuple[Fit, Factor, bool]:
     """Also returns the factor before any cut, and whether x is the shortest exact minimiser."""
     default = rank_cutoff(rows.n, rows.dtype)
     lowered = options.rcond is not None or rows.ridge is not None
-    cutoff = rank_cutoff(rows.n, rows.wide) if lowered else default
+    least = rank_cutoff(rows.n, rows.wide)
+    cutoff = least if lowered else default
     for start in candidates(rows, options.seed, cutoff, exact=options.rcond is not None):
         if found := _fit(start, cutoff, options.rcond):
             break
@@ -51,6 +52,9 @@ def _best_fit(rows: Rows, options: Options) -> tuple[Fit, Factor, bool]:
         coarse = _fit(start, default, options.rcond) or found
         ours, theirs = rows.verdict(*(_objective(f[0]).sum() for f in (found, coarse)))
         found = found if ours <= theirs else (coarse[0], False)
+    elif cutoff > least and found[0].start.factor.rank < start.factor.rank:
+        fine = _fit(start, least, None)
+        found = fine if fine and _is_far_better(fine[0], found[0]) else found
     return found[0], start.factor, found[1]
 
 
@@ -88,6 +92,22 @@ def _is_spoilt_by_rounding(fit: Fit, default: float) -> bool:
         return False
     size, objective = rows.verdict(norms(factor.scale.unsqueeze(1) * fit.x), _objective(fit))
     return bool(((rows.eps * size) ** 2 > 1e-4 * objective).any())
+
+
+def _is_far_better(fine: Fit, coarse: Fit) -> bool:
+    """Whether directions below float32's cut-off carry most of what was left of b.
+
+    Fitting b with the rounding errors of A takes an x so large that its own rounding undoes that.
+    """
+    rows, factor = fine.start.rows, fine.start.factor
+    new, old, size, fitted = rows.verdict(
+        fine.squares,
+        coarse.squares,
+        norms(factor.scale.unsqueeze(1) * fine.x),
+        norms(factor.R @ fine.x),
+    )
+    gains = (4 * new < old) & (old > (128 * rows.eps * fitted) ** 2)
+    return bool(gains.any() and ((8 * rows.eps * size) ** 2 <= old).all())
 
 
 def _shortened(fit: Fit, cutoff: float) -> tuple[Fit, bool]:
