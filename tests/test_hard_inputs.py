@@ -119,7 +119,8 @@ def test_passes_of_problems_that_look_harder_than_they_are(device, d):
     assert report.passes <= usual <= 2 and not result.solution[:, 1].any()
     A = torch.stack([torch.ones(d), 75.1 + (torch.rand(d) < 0.5)], dim=1).to(device)
     result, report = solved(A, b[:, 0].float())
-    assert report.passes <= (1 if A.is_cpu else 3)
+    # A GPU keeps the Gram matrix in float32, which at this condition needs more refinement.
+    assert report.passes <= (1 if A.is_cpu else 4)
     assert backward_error(A, result.solution, b[:, 0].float()) < 2**-23
 
 
