@@ -85,8 +85,13 @@ def with_positive_diagonal(R: Tensor) -> Tensor:
     return R * torch.where(signs == 0, 1, signs).conj().unsqueeze(1)
 
 
-def orthogonalised(rows: Rows, R0: Tensor) -> Orthogonalised | None:
-    """None if R0 is too poor a preconditioner, or singular."""
+def orthogonalised(rows: Rows, R0: Tensor, *, strict: bool = False) -> Orthogonalised | None:
+    """None if R0 is too poor a preconditioner, or singular.
+
+    Q loses orthogonality with the square of the growth. `strict` allows only what the default
+    sketch leaves, and not the more that the rounding noise in a deficient A may bring.
+    """
+    limit = 1.5 * rows.n**0.5 if strict else good_growth(rows.n)
     d = rows.d or 0
     check_fits("Q", d * rows.n, rows.dtype, rows.device)
     Q = torch.empty(d, rows.n, dtype=rows.dtype, device=rows.device)
@@ -97,7 +102,7 @@ def orthogonalised(rows: Rows, R0: Tensor) -> Orthogonalised | None:
         second = cholesky(own, gram_sums(own)[0], torch.inf)
         R = second.R @ R0.to(rows.wide)
         growth, contraction = rows.verdict(second.growth, second.contraction)
-        if growth <= good_growth(rows.n) and contraction <= USABLE:
+        if growth <= limit and contraction <= USABLE:
             return Orthogonalised(rows, Q, second.R, R)
         if not contraction < 1:
             break

@@ -71,7 +71,7 @@ def orthogonalise(source: ArrayRows, seed: int) -> tuple[Finish, Tensor]:
 
     def by_cholesky(rows: Rows) -> tuple[Finish, Tensor] | None:
         pilot = pilots.from_sketch(rows, None, seed)
-        found = orthogonalised(rows, pilot.R) if np.isfinite(pilot.growth) else None
+        found = orthogonalised(rows, pilot.R, strict=True) if np.isfinite(pilot.growth) else None
         return None if found is None else (found.finished, given_R(rows, found.R))
 
     if source.n and not pilots.is_short(source) and (found := within_range(source, by_cholesky)):
