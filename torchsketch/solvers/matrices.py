@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..factors import pilot as pilots
-from ..factors.orthogonal import given_R, orthogonalised
+from ..factors.orthogonal import diagonal_signs, given_R, orthogonalised, with_positive_diagonal
 from ..inputs import Array, as_array, float_dtype, home_device, is_sparse, working_device
 from ..rows import sparse
 from ..rows.arrays import ArrayRows, matrix_error
@@ -81,11 +81,11 @@ def orthogonalise(source: ArrayRows, seed: int) -> tuple[Finish, Tensor]:
     if not source.verdict(R.isfinite().all())[0]:
         require_finite(source, largest_entries(A))
         raise torch.linalg.LinAlgError(f"R is too large for {source.dtype}; rescale A")
-    signs = torch.where(R.diagonal() == 0, 1, R.diagonal().sgn())
+    signs = diagonal_signs(R)
 
     def finish(U: Tensor | None) -> Tensor:
         if U is None:
             return Q.mul_(signs)
         return (Q.to(source.wide) @ (signs.unsqueeze(1) * U)).to(Q.dtype)
 
-    return finish, (R * signs.conj().unsqueeze(1)).to(source.wide)
+    return finish, with_positive_diagonal(R).to(source.wide)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors.orthogonal import given_R, with_positive_diagonal
+from ..factors.orthogonal import diagonal_signs, given_R, with_positive_diagonal
 from ..factors.rank import exact_factor
 from ..ops.gradients import refusing, tracked
 from ..sketches.arguments import resolve_seed
@@ -65,8 +65,7 @@ def _pivoted(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """U, T and p with R[:, p] = U T. Pivots depend on R^H R alone, so they are those of A."""
     order = torch.from_numpy(_pivots(R.cpu().resolve_conj().numpy())).to(R.device)
     U, T = torch.linalg.qr(R.index_select(1, order))
-    signs = torch.where(T.diagonal() == 0, 1, T.diagonal().sgn())
-    return U * signs, T * signs.conj().unsqueeze(1), order
+    return U * diagonal_signs(T), with_positive_diagonal(T), order
 
 
 def _pivots(R: np.ndarray) -> np.ndarray:
