@@ -34,6 +34,30 @@ def test_the_sums(n, m, dtype):
         assert_product(sums, expected)
 
 
+@each_dtype
+@pytest.mark.parametrize(
+    ("d", "n", "m"), [(1, 200, 1), (13_001, 390, 3), (6400, 515, 0), (401, 601, 530)]
+)
+def test_the_sums_of_many_columns(d, n, m, dtype):
+    A, b, P = randn(d, n, dtype=dtype), randn(d, m, dtype=dtype), randn(n, n, dtype=dtype).triu()
+    w = randn(d).clamp(min=0)
+    w[200:600] = 0
+    holes = A.masked_fill(w[:, None] == 0, torch.nan).T.contiguous().T
+    for given, weights, factor, widen in (
+        (A, None, None, False),
+        (A, None, P, False),
+        (holes, w, None, True),
+        (holes, w, P, False),
+    ):
+        W = torch.ones(d, 1) if weights is None else w[:, None]
+        Q, r = A.double() if factor is None else A.double() @ P.double(), b.double()
+        G, sums = ops._normal_sums(given, b, randn(n, m) * 0, weights, factor, True, widen)
+        assert_product(G if widen else G.to(dtype), Q.T @ (W * Q), terms=max(d, n))
+        if m:
+            assert_product(sums[:-1], A.double().T @ (W * r), terms=d)
+            assert_product(sums[-1], (W * r * r).sum(0))
+
+
 def test_a_sparse_gram_matrix_that_the_threads_share():
     A = (randn(9000, 1100) * (torch.rand(9000, 1100) < 0.01)).to_sparse_csr()
     G, _ = ops._sparse_sums(

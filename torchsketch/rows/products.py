@@ -12,8 +12,6 @@ from .base import Block, block_height
 # With more right-hand sides, BLAS does better than a native kernel's vector products. In float32
 # the native ones stay longer, because theirs are in float64.
 _NATIVE_SIDES = {torch.float64: 4, torch.float32: 16}
-# The CPU's kernel keeps a Gram matrix for each thread, which should stay near the cache.
-_NATIVE_COLUMNS = 512
 # BLAS sums about this many rows in the working precision.
 _RUN = 512
 
@@ -47,8 +45,9 @@ def block_sums(
     if A.is_cpu and A.ndim == 2 and not A.is_complex():
         op, widen = torch.ops.sketch._normal_sums.default, dtype != A.dtype
         # Without fused multiply-adds in wide vectors, the native Gram matrix loses to BLAS.
-        if gram and n <= _NATIVE_COLUMNS and binaries.cpu_path() != "portable":
-            if few or (at_zero and P is None and m <= n and dtype == torch.float64):
+        if gram and binaries.cpu_path() != "portable":
+            joins = use_b and m <= (n if n < 128 else 2 * n)  # as further columns of A
+            if few or (at_zero and P is None and joins and dtype == torch.float64):
                 return op(A, b, x, weights, P, True, widen)
             G = op(A, None, x[:, :0], weights, P, True, widen)[0]
         elif few:

@@ -4,8 +4,10 @@
 // Headers that other files share come before the target is raised, and the kernels after it have
 // internal linkage. So the linker can never hand AVX-512 code to a machine without it.
 #include <algorithm>
+#include <atomic>
 #include <limits>
 #include <numeric>
+#include <optional>
 #include <type_traits>
 #include <utility>
 #include <vector>

@@ -38,6 +38,12 @@ class Lookahead {
     at_ += kLineBytes;
   }
 
+  SKETCH_INLINE void steps(int64_t count) {
+    Lookahead next = *this;  // in registers
+    for (; count > 0 && (next.at_ < next.end_ || next.runs_); --count) next.step();
+    *this = next;
+  }
+
   // Steps as far as `bytes` of work have earned.
   template <int Bytes>
   SKETCH_INLINE void advance() {

@@ -10,9 +10,7 @@ void run_multiply(const Context& context, const RightFactorParams& p) {
   with_acc_type(p.a.dtype, [&](auto type) {
     using T = decltype(type);
     const int64_t n = p.a.cols, pitch = spread_pitch<T>(n), size = kGramRows * pitch;
-    T* const factor = context.workspace.take<T>(n * pitch);
-    for (int64_t i = 0; i < n; ++i)
-      copy_row(static_cast<const T*>(p.r) + i * n, n, factor + i * pitch, pitch);
+    const RightFactor<T> factor(context.workspace, static_cast<const T*>(p.r), n);
     const int64_t workers = workers_for(context, p.a.rows * n * sizeof(T));
     const PerWorker<T> buffers(context, workers, 2 * size);
     share(context, p.a.rows, workers, [&](int64_t worker, Range range) {
@@ -22,9 +20,10 @@ void run_multiply(const Context& context, const RightFactorParams& p) {
         const int64_t rows = lesser<int64_t>(kGramRows, range.end - row);
         Lookahead next = Lookahead::over<T>(p.a, {row + rows, kGramRows, 0, n});
         pack<T>(p.a, {row, rows, 0, n}, block, pitch, next);
-        multiply(block, rows, n, pitch, factor, false, product, next);
-        for (int64_t i = 0; i < rows; ++i)
-          copy_row(product + i * pitch, n, static_cast<T*>(p.q) + (row + i) * n, n);
+        T* const q = static_cast<T*>(p.q) + row * n;
+        const bool whole = rows % kTileRows == 0 && n % kLanes<T> == 0;
+        factor.multiply(block, pitch, rows, {whole ? q : product, whole ? n : pitch}, next);
+        for (int64_t i = 0; !whole && i < rows; ++i) copy_row(product + i * pitch, n, q + i * n, n);
       }
     });
   });

@@ -1,7 +1,7 @@
 // The sums that the solvers need, in one read of A, shared among the threads.
 #pragma once
 
-#include "row_sums.h"
+#include "packed_gram.h"
 
 namespace sketch::cpu {
 namespace {
@@ -19,7 +19,6 @@ class SharedSums {
   }
 
   int64_t cols() const { return parts_[0].cols(); }
-  int64_t pitch() const { return parts_[0].pitch(); }
 
   void add(const Pass& pass) {
     if (parts_.size() == 1) return parts_[0].add(pass, {0, pass.a.rows});
@@ -52,24 +51,25 @@ class SharedSums {
 template <class In, class T>
 void normal_sums(const Context& context, const NormalSumsParams& p) {
   const int64_t n = p.a.cols, m = p.b.cols;
-  SharedSums<In, T> sums(context, workers_for(context, p.a.rows * n * sizeof(In)), n, m,
-                         p.gram != nullptr);
-  const int64_t cols = sums.cols(), pitch = sums.pitch();
+  std::optional<RightFactor<T>> factor;
+  if (p.p && p.gram) factor.emplace(context.workspace, static_cast<const T*>(p.p), n);
+  const RightFactor<T>* const right = factor ? &*factor : nullptr;
+  const bool at_zero = std::all_of(p.x, p.x + n * m, [](double x) { return x == 0; });
+  const bool packs = p.gram && p.a.rows && (n + m) * int64_t{sizeof(T)} >= kPackedRowBytes;
+  if (packs) {
+    const bool joins = at_zero && !right && p.b.data && std::is_same_v<T, double>;
+    packed_gram<In, T>(context, {p, right, joins ? m : 0});
+    if (joins || !m) return;
+  }
 
-  typename RowSums<In, T>::Pass pass{p.a, p.b, p.weights, nullptr, p.gram != nullptr};
-  if (std::any_of(p.x, p.x + n * m, [](double x) { return x != 0; })) {
+  const bool gram = p.gram && !packs;
+  SharedSums<In, T> sums(context, workers_for(context, p.a.rows * n * sizeof(In)), n, m, gram);
+  const int64_t cols = sums.cols();
+  typename RowSums<In, T>::Pass pass{p.a, p.b, p.weights, nullptr, gram, right};
+  if (!at_zero) {
     double* const x = context.workspace.take<double>(m * cols);
     for (int64_t i = 0; i < m * cols; ++i) x[i] = i % cols < n ? p.x[i % cols * m + i / cols] : 0;
     pass.x = x;
-  }
-  if (p.p && p.gram) {
-    T* const factor = context.workspace.take<T>(n * pitch);
-    for (int64_t i = 0; i < n; ++i) {
-      const T* const row = static_cast<const T*>(p.p) + i * n;
-      copy_row(row, n, factor + i * pitch, pitch);
-      for (int64_t j = 0; j < i; ++j) pass.triangular &= row[j] == 0;
-    }
-    pass.factor = factor;
   }
   sums.add(pass);
 
@@ -77,7 +77,7 @@ void normal_sums(const Context& context, const NormalSumsParams& p) {
     for (int64_t i = 0; i < n; ++i) p.sums[i * m + j] = sums.gradient(i, j);
     p.sums[n * m + j] = sums.squares(j);
   }
-  for (int64_t i = 0; p.gram && i < n; ++i) {
+  for (int64_t i = 0; gram && i < n; ++i) {
     for (int64_t j = i; j < n; ++j) p.gram[i * n + j] = p.gram[j * n + i] = sums.gram(i, j);
   }
 }

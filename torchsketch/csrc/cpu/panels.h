@@ -32,6 +32,16 @@ void share(const Context& context, int64_t total, int64_t workers, F f) {
   context.run(workers, [&](int64_t worker) { f(worker, piece(total, workers, worker)); });
 }
 
+// Calls f(worker, task) for each task, as workers fall free. For tasks whose results do not depend
+// on who runs them, or when.
+template <class F>
+void deal(const Context& context, int64_t tasks, int64_t workers, F f) {
+  std::atomic<int64_t> next{0};
+  context.run(lesser(workers, tasks), [&](int64_t worker) {
+    for (int64_t task; (task = next++) < tasks;) f(worker, task);
+  });
+}
+
 // Scratch of `count` elements for each worker, on cache lines of its own.
 template <class T>
 class PerWorker {

@@ -79,8 +79,7 @@ class RowSums {
     Weights weights;
     const double* x;  // m x cols(), or null for zero
     bool gram;
-    const T* factor = nullptr;  // n x pitch()
-    bool triangular = true;
+    const RightFactor<T>* factor = nullptr;
   };
 
   RowSums(Workspace& workspace, int64_t n, int64_t m, bool gram)
@@ -99,7 +98,6 @@ class RowSums {
   }
 
   int64_t cols() const { return cols_; }
-  int64_t pitch() const { return pitch_; }
 
   // These give the sums of the last call of `add`. i <= j in the Gram matrix.
   double gram(int64_t i, int64_t j) const { return side_[3 * side_size_ + i * pitch_ + j]; }
@@ -142,7 +140,7 @@ class RowSums {
       if (!pass.gram) continue;
       if (copied) scale(pass, source, stride, row, rows);
       const T* const block = copied ? scaled_ : reinterpret_cast<const T*>(block_);
-      if (pass.factor) multiply(block, rows, n_, pitch_, pass.factor, pass.triangular, q, next);
+      if (pass.factor) pass.factor->multiply(block, pitch_, rows, {q, pitch_}, next);
       add_gram(pass.factor ? q : block, rows, joined_ ? n_ + m_ : n_, pitch_, gram, next);
       if (count % kGramBlocksPerFlush == 0 || end == range.end) {
         flush_sums(gram, gram_size_, totals + 2 * side_size_);

@@ -19,8 +19,9 @@ constexpr int kHashRows = 64;
 // The widest panels. A row-major one is cut only past a page.
 constexpr int64_t kRowPanelBytes = 4096;
 constexpr int64_t kColumnPanelBytes = 256;
-constexpr int64_t kSrhtPanelBytes = 1024;
-// The narrowest panel of a strided FWHT pass.
+// What a thread of the SRHT may hold of a block and of the sums.
+constexpr int64_t kSrhtBlockBytes = 6 << 20;
+// The narrowest panel of a strided pass of butterflies.
 constexpr int64_t kRunBytes = 512;
 
 // Gather takes rows of at least this size, once a thread has fewer than so many for each bucket.
@@ -36,6 +37,16 @@ constexpr int64_t kPageWalkRows = 12;
 // Rows in a block of the Gram kernel, and blocks between two compensated additions.
 constexpr int kGramRows = 96;
 constexpr int kGramBlocksPerFlush = 16;
+
+// From so many bytes in a row, the Gram kernel packs slabs of rows.
+constexpr int64_t kPackedRowBytes = 1536;
+constexpr int kSlabRows = 192, kSlabsPerFlush = 32;
+// A task of that kernel is a block of so many panels, times a span of so many.
+constexpr int64_t kBlockPanels = 8, kSpanPanels = 32;
+// Up to this many columns, each thread sums a dense Gram matrix of its own.
+constexpr int64_t kOwnGramColumns = 512;
+// The terms of a product with a right factor that are summed at once.
+constexpr int kProductDepth = 192;
 
 // Rows of a sparse matrix between two compensated additions, at least.
 constexpr int64_t kSparseRowsPerFlush = 2048;
