@@ -103,6 +103,13 @@ def test_a_sample_that_misleads_either_way(device):
         assert report.route == route and backward_error(matrix, result.solution, b) < 10 * 2**-52
 
 
+def test_near_dependence_that_a_look_at_some_columns_misses():
+    A, b = randn(9000, 512), randn(9000)
+    A[:, 5] = A[:, 6] + 1e-9 * A[:, 5]
+    result, report = solved(A, b)
+    assert report.route == "rand_cholqr" and backward_error(A, result.solution, b) < 10 * 2**-52
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
 def test_a_sketch_that_lost_rank_is_noticed_and_mended(device, monkeypatch, dtype):
     monkeypatch.setattr(pilot, "default_sketch", lambda rows, seed: ts.CountSketch(3000, rows.n))

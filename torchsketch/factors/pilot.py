@@ -12,12 +12,13 @@ from torch import Tensor
 
 from ..ops.checks import MAX_ROWS
 from ..rows.base import Block, Rows
+from ..rows.derived import widened
 from ..rows.passes import sketch_rows
 from ..rows.products import block_sums
 from ..rows.scaling import require_in_range
 from ..sketches import Sketch, SparseSign
 from .factor import USABLE, growth_of, norms
-from .gram import gram_rounding
+from .gram import cholesky, gram_rounding, growth_limit
 from .householder import reflect, with_ridge
 
 DEFAULT_NNZ = 4
@@ -110,16 +111,35 @@ def from_gram(rows: Rows, G: Tensor, rounding: float | None = None) -> Pilot:
     return Pilot(R, scale, float(growth), pivots, min(1e4 * shift, _CLEAR_PIVOT / 100))
 
 
+def _sampled_gram(rows: Rows, count: int, columns: slice) -> Tensor:
+    _, A, b, weights = rows.sample(count)
+    G, _ = block_sums(
+        Block(0, A[:, columns], b[:, :0], weights), None, None, True, rows.wide, False
+    )
+    assert G is not None
+    return G.mul_((rows.d or 0) / len(A))
+
+
+def _looks_benign(rows: Rows) -> bool:
+    """By every fourth column, at 1/64 of a sample's cost.
+
+    If the singular values of A fall evenly, these columns have the fourth root of its condition
+    number. A few nearly dependent columns go unseen, until the Gram matrix of A shows them.
+    """
+    G = _sampled_gram(rows, rows.n // 2 + 64, slice(None, None, 4))
+    limit = math.sqrt(len(G)) * growth_limit(rows.products, rows.n) ** 0.25 / 2.5
+    return bool(rows.verdict(cholesky(widened(rows), G, limit).contraction)[0] <= USABLE)
+
+
 def from_sample(rows: Rows) -> Pilot | None:
-    """A sample of the rows is a free sketch, if a blind one. None where it would save nothing."""
+    """A sample of the rows is a cheap sketch, if a blind one. None where it would save nothing."""
     count = (4 if rows.n <= 256 else 2) * rows.n + 64
     if rows.d is None or rows.d < (6 if rows.products == rows.wide else 12) * count:
         return None
-    _, A, b, weights = rows.sample(count)
-    block = Block(0, A, b[:, :0], weights)
-    G, _ = block_sums(block, None, None, True, rows.wide, False)
-    assert G is not None
-    G *= rows.d / len(A)
+    costly = rows.device.type == "cpu" and rows.n >= 512 and rows.d < 40 * count
+    if costly and _looks_benign(rows):
+        return None
+    G = _sampled_gram(rows, count, slice(None))
     if rows.ridge is not None:
         G.diagonal().add_(rows.ridge)
     return from_gram(rows, G, torch.finfo(rows.wide).eps)
