@@ -94,7 +94,7 @@ struct KroneckerParams {
   double scale;
 };
 
-constexpr int kMinKroneckerBits = 6;
+constexpr int kMinKroneckerBits = 6, kMaxKroneckerOrder = 512;
 
 struct Kernels {
   const char* name;

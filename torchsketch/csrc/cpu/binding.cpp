@@ -29,6 +29,8 @@ Tensor kronecker_op(Tensor x, Tensor negative, double scale) {
               negative.size(0) % 4 == 0 && negative.scalar_type() == ScalarType::Bool,
           "the signs must be a square of bools, whose order is a multiple of 4");
   const int64_t order = negative.size(0);
+  require(order <= kMaxKroneckerOrder, "the order of the signs must be at most ",
+          kMaxKroneckerOrder);
   require(x.dim() == 2 && x.size(1) % (order << kMinKroneckerBits) == 0 &&
               is_power_of_two(x.size(1) / order),
           "x must be a matrix whose rows have ", order,

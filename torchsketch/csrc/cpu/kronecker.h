@@ -10,18 +10,22 @@
 namespace sketch::cpu {
 namespace {
 
-constexpr int kMixVectors = 4, kMixSums = 8;
+// Two outputs of four vectors give the adders eight chains.
+constexpr int kMixRows = 2, kMixVectors = 4, kMixSums = 8;
 
-// Twice the number of a sum in its table, plus one if it subtracts. A byte each, so that the terms
-// of a large h leave the level-1 cache to the tables.
-using MixTerm = uint8_t;
+// Of any terms, half have one sign. So an output's terms are listed in runs of half of those left,
+// and only a run has a sign to load.
+constexpr int64_t run_of(int64_t left) { return (left + 1) / 2; }
+
+// Whether a run subtracts; or where a term's sum stands in the tables, in units of 8 bytes.
+using MixCode = uint16_t;
 
 template <class T>
-SKETCH_INLINE void table_sums(const T* x, int64_t stride, T* table) {
+SKETCH_INLINE void table_sums(const T* x, int64_t stride, T scale, T* table) {
   SKETCH_UNROLL
   for (int v = 0; v < kMixVectors; ++v, x += kLanes<T>) {
-    const Vec<T> a = load(x), b = load(x + stride), c = load(x + 2 * stride),
-                 d = load(x + 3 * stride);
+    const Vec<T> a = load(x) * scale, b = load(x + stride) * scale,
+                 c = load(x + 2 * stride) * scale, d = load(x + 3 * stride) * scale;
     const Vec<T> first[2] = {a + b, a - b}, second[2] = {c + d, c - d};
     SKETCH_UNROLL
     for (int i = 0; i < kMixSums; ++i) {
@@ -31,27 +35,54 @@ SKETCH_INLINE void table_sums(const T* x, int64_t stride, T* table) {
   }
 }
 
-// Two outputs at once give the adders eight chains.
 template <class T>
-SKETCH_INLINE void mix_two(const MixTerm* terms, int64_t groups, const T* table, T* y,
-                           int64_t stride) {
-  Vec<T> sums[2 * kMixVectors] = {};
-  for (int64_t g = 0; g < groups; ++g, table += kMixSums * kMixVectors * kLanes<T>) {
+SKETCH_INLINE void mix_rows(const MixCode*& code, int64_t groups, const T* table, T* y,
+                            int64_t stride) {
+  Vec<T> sums[kMixRows][kMixVectors] = {};
+  for (int64_t left = groups; left > 0; left -= run_of(left)) {
+    Vec<T> signs[kMixRows];
     SKETCH_UNROLL
-    for (int u = 0; u < 2; ++u) {
-      const uint64_t term = terms[u * groups + g];
-      const T* const sum = table + (term >> 1) * kMixVectors * kLanes<T>;
-      const Vec<T> sign = splat(sign_of<T>(term));
+    for (int u = 0; u < kMixRows; ++u) signs[u] = splat(sign_of<T>(*code++));
+    for (const MixCode* const end = code + run_of(left) * kMixRows; code < end;) {
       SKETCH_UNROLL
-      for (int v = 0; v < kMixVectors; ++v) {
-        sums[u * kMixVectors + v] =
-            mul_add(load(sum + v * kLanes<T>), sign, sums[u * kMixVectors + v]);
+      for (int u = 0; u < kMixRows; ++u) {
+        const T* const sum = table + *code++ * (8 / sizeof(T));
+        SKETCH_UNROLL
+        for (int v = 0; v < kMixVectors; ++v)
+          sums[u][v] = mul_add(load(sum + v * kLanes<T>), signs[u], sums[u][v]);
       }
     }
   }
   SKETCH_UNROLL
-  for (int e = 0; e < 2 * kMixVectors; ++e)
-    store(y + e / kMixVectors * stride + e % kMixVectors * kLanes<T>, sums[e]);
+  for (int u = 0; u < kMixRows; ++u) {
+    SKETCH_UNROLL
+    for (int v = 0; v < kMixVectors; ++v) store(y + u * stride + v * kLanes<T>, sums[u][v]);
+  }
+}
+
+// In the order in which mix_rows reads them.
+inline const MixCode* mix_codes(Workspace& workspace, const bool* negative, int64_t order) {
+  const int64_t groups = order / 4;
+  int64_t length = groups;
+  for (int64_t left = groups; left > 0; left -= run_of(left)) ++length;
+  MixCode* const codes = workspace.take<MixCode>(order * length);
+  std::vector<MixCode> by_sign[2];
+  for (int64_t i = 0; i < order; ++i) {
+    for (int64_t g = 0; g < groups; ++g) {
+      const bool* const s = negative + i * order + 4 * g;
+      const int sum = (s[0] != s[1]) | (s[2] != s[3]) << 1 | (s[0] != s[2]) << 2;
+      by_sign[s[0]].push_back(MixCode((g * kMixSums + sum) * kMixVectors * kVectorBytes / 8));
+    }
+    MixCode* code = codes + i / kMixRows * kMixRows * length + i % kMixRows;
+    for (int64_t left = groups; left > 0; left -= run_of(left)) {
+      const bool subtracts = by_sign[1].size() > by_sign[0].size();
+      *code = subtracts;
+      for (int64_t t = 0; t < run_of(left); ++t, by_sign[subtracts].pop_back())
+        *(code += kMixRows) = by_sign[subtracts].back();
+      code += kMixRows;
+    }
+  }
+  return codes;
 }
 
 template <class T>
@@ -60,29 +91,29 @@ void kronecker(const Context& context, const KroneckerParams& p) {
   static_assert(kWidth <= 1 << kMinKroneckerBits);
   const int64_t order = p.order, groups = order / 4, inner = int64_t{1} << p.bits;
   const int64_t length = order * inner;
-  MixTerm* const terms = context.workspace.take<MixTerm>(order * groups);
-  for (int64_t e = 0; e < order * groups; ++e) {
-    const bool* const s = p.negative + 4 * e;
-    const int sum = (s[0] != s[1]) | (s[2] != s[3]) << 1 | (s[0] != s[2]) << 2;
-    terms[e] = MixTerm(sum << 1 | s[0]);
-  }
-  const Matrix flat{p.x, Dtype{}, p.count * length, 1, 1, 1};
+  const MixCode* const codes = mix_codes(context.workspace, p.negative, order);
+  const auto after = [&](const void* array, int64_t row) {
+    return Lookahead::over<T>({array, Dtype{}, p.count, length, length, 1},
+                              {row + 1, 1, 0, length});
+  };
   const int64_t workers = workers_for(context, p.count * length * sizeof(T));
-  const PerWorker<T> buffers(context, workers, length + groups * kMixSums * kWidth);
+  const PerWorker<T> tables(context, workers, groups * kMixSums * kWidth);
   share(context, p.count, workers, [&](int64_t worker, Range rows) {
-    T *const work = buffers[worker], *const table = work + length;
+    T* const table = tables[worker];
     for (int64_t row = rows.begin; row < rows.end; ++row) {
-      Lookahead next = Lookahead::over<T>(flat, {(row + 1) * length, length, 0, 1}), none;
-      hadamard(flat.at<T>(row * length, 0), work, length, 1, p.bits, T(p.scale), none);
+      const T* const x = static_cast<const T*>(p.x) + row * length;
+      T* const y = static_cast<T*>(p.y) + row * length;
+      Lookahead next_x = after(p.x, row), next_y = after(p.y, row);
       for (int64_t col = 0; col < inner; col += kWidth) {
         for (int64_t g = 0; g < groups; ++g)
-          table_sums(work + 4 * g * inner + col, inner, table + g * kMixSums * kWidth);
-        for (int64_t i = 0; i < order; i += 2) {
-          next.template advance<2 * kWidth * sizeof(T)>();
-          mix_two(terms + i * groups, groups, table, work + i * inner + col, inner);
+          table_sums(x + 4 * g * inner + col, inner, T(p.scale), table + g * kMixSums * kWidth);
+        const MixCode* code = codes;
+        for (int64_t i = 0; i < order; i += kMixRows) {
+          next_x.template advance<kMixRows * kWidth * sizeof(T)>();
+          mix_rows(code, groups, table, y + i * inner + col, inner);
         }
       }
-      copy_row(work, length, static_cast<T*>(p.y) + row * length, length);
+      hadamard(y, y, length, 1, p.bits, T{1}, next_y);
     }
   });
 }
