@@ -58,6 +58,18 @@ def test_the_sums_of_many_columns(d, n, m, dtype):
             assert_product(sums[-1], (W * r * r).sum(0))
 
 
+def test_a_shared_gram_matrix_has_the_same_bits_on_any_number_of_threads():
+    A, x, before, found = randn(1500, 530), randn(530, 0), torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 7, 40):
+            torch.set_num_threads(threads)
+            found.append(ops._normal_sums(A, None, x, None, None, True, False)[0])
+    finally:
+        torch.set_num_threads(before)
+    assert_product(found[0], A.T @ A, terms=1500)
+    assert all(torch.equal(G, found[0]) for G in found)
+
+
 def test_a_sparse_gram_matrix_that_the_threads_share():
     A = (randn(9000, 1100) * (torch.rand(9000, 1100) < 0.01)).to_sparse_csr()
     G, _ = ops._sparse_sums(

@@ -71,8 +71,11 @@ class PackedGram {
         scaled_(context, lesser(team, slabs_), kSlabRows * pitch_) {}
 
   void sum() {
-    const int64_t blocks = ceil_div(panels_.count, kBlockPanels);
-    const int64_t spans = ceil_div(panels_.count, kSpanPanels);
+    int64_t block = kBlockPanels, span = kSpanPanels;
+    while (block > 1 &&
+           panels_.count * panels_.count < kTasksPerWorker * (team_ - 1) * 2 * block * span)
+      (span >= block ? span : block) /= 2;
+    const int64_t blocks = ceil_div(panels_.count, block), spans = ceil_div(panels_.count, span);
     const int64_t step = slabs_ * kSlabRows, period = kSlabsPerFlush / slabs_;
     for (int64_t row = rows_.begin, count = 0; row < rows_.end; row += step, ++count) {
       const int64_t end = lesser(row + step, rows_.end);
@@ -83,8 +86,8 @@ class PackedGram {
         heights_[s] = pack_slab(worker, top, lesser<int64_t>(kSlabRows, end - top), slab(s));
       });
       deal(context_, blocks * spans, team_, [&](int64_t, int64_t task) {
-        const int64_t i = task / spans * kBlockPanels, j = i + task % spans * kSpanPanels;
-        add_block({i, i + kBlockPanels}, {j, lesser(j + kSpanPanels, panels_.count)}, round);
+        const int64_t i = task / spans * block, j = i + task % spans * span;
+        add_block({i, i + block}, {j, lesser(j + span, panels_.count)}, round);
       });
     }
   }

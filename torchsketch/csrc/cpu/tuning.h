@@ -41,8 +41,9 @@ constexpr int kGramBlocksPerFlush = 16;
 // From so many bytes in a row, the Gram kernel packs slabs of rows.
 constexpr int64_t kPackedRowBytes = 1536;
 constexpr int kSlabRows = 192, kSlabsPerFlush = 32;
-// A task of that kernel is a block of so many panels, times a span of so many.
-constexpr int64_t kBlockPanels = 8, kSpanPanels = 32;
+// A task of that kernel is a block of so many panels, times a span of so many, or less if a
+// worker would otherwise have too few tasks.
+constexpr int64_t kBlockPanels = 8, kSpanPanels = 32, kTasksPerWorker = 8;
 // Up to this many columns, each thread sums a dense Gram matrix of its own.
 constexpr int64_t kOwnGramColumns = 512;
 // The terms of a product with a right factor that are summed at once.
