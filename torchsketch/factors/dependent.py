@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..rows.base import Rows
-from ..rows.passes import Sums, passable, residual_sums
+from ..rows.passes import Sums, passable, penalised, residual_sums
 from ..rows.scaling import without_zeros
 from .factor import USABLE, Factor, Start, norms, triangular_inverse
 from .gram import cholesky
@@ -39,10 +39,7 @@ def by_dependence(
 
     for _ in range(_PASSES):
         null = passable(rows, null)
-        gradient, squares = residual_sums(rows, null, use_b=False)
-        if rows.ridge is not None:
-            gradient = gradient - rows.ridge.unsqueeze(1) * null
-            squares = squares + rows.ridge @ null.abs().square()
+        gradient, squares = penalised(rows, null, residual_sums(rows, null, use_b=False))
         y = basic.whiten(gradient.index_select(0, kept))
         null = null.index_add(0, kept, basic.unwhiten(y))
         before, length, size = rows.verdict(squares, norms(y), norms(scale.unsqueeze(1) * null))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..ops.precision import accurate_svd, accurate_svdvals
 from ..rows.base import Rows
-from ..rows.passes import passable
+from ..rows.passes import passable, penalised
 from ..rows.scaling import within_range, without_zeros
 from .choice import candidates
 from .factor import Factor, Start, extreme_singular_values, stable_contraction
@@ -41,16 +41,13 @@ def projection_of(start: Start) -> Tensor:
     """Q^H b."""
     if start.projection is not None:
         return start.projection
-    factor, ridge = start.factor, start.rows.ridge
+    factor = start.factor
     if start.sums is None:  # x is then the solution by this factor
         assert start.x is not None
         return factor.R @ start.x
-    gradient = start.sums.gradient
     if start.x is None:
-        return factor.whiten(gradient)
-    if ridge is not None:
-        gradient = gradient - ridge.unsqueeze(1) * start.x
-    return factor.R @ start.x + factor.whiten(gradient)
+        return factor.whiten(start.sums.gradient)
+    return factor.R @ start.x + factor.whiten(penalised(start.rows, start.x, start.sums).gradient)
 
 
 def _restricted(start: Start, U: Tensor, W: Tensor) -> Start:

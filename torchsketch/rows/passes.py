@@ -35,6 +35,14 @@ class Sums(NamedTuple):
     squares: Tensor  # r^H W r, for each right-hand side
 
 
+def penalised(rows: Rows, x: Tensor, sums: Sums) -> Sums:
+    """The sums at x with the ridge's share: the gradient of the whole objective, and its value."""
+    if rows.ridge is None:
+        return sums
+    pull = rows.ridge.unsqueeze(-1) * x
+    return Sums(sums.gradient - pull, sums.squares + (pull * x.conj()).real.sum(-2))
+
+
 def _sums(
     rows: Rows, x: Tensor | None, P: Tensor | None, gram: bool, use_b: bool
 ) -> tuple[Tensor | None, Sums]:

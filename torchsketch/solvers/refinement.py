@@ -11,7 +11,7 @@ from torch import Tensor
 from ..factors.factor import USABLE, Factor, Start, norms
 from ..rows.base import Rows
 from ..rows.derived import ResidualRows
-from ..rows.passes import Sums, passable, residual_sums
+from ..rows.passes import Sums, passable, penalised, residual_sums
 from ..rows.scaling import as_returned, require_in_range
 from .backward_error import backward_errors
 
@@ -45,10 +45,7 @@ class Step(NamedTuple):
 def step_from(
     rows: Rows, factor: Factor, x: Tensor, sums: Sums, corrector: Corrector | None = None
 ) -> Step:
-    gradient, objective = sums
-    if rows.ridge is not None:
-        pull = rows.ridge.unsqueeze(-1) * x
-        gradient, objective = gradient - pull, objective + (pull * x.conj()).real.sum(-2)
+    gradient, objective = penalised(rows, x, sums)
     if corrector is None:
         y = factor.whiten(gradient)
         correction = Correction(factor.unwhiten(y), norms(y))
@@ -164,9 +161,7 @@ def refine(start: Start, corrector: Corrector | None = None) -> Fit | None:
     x, sums = start.x, start.sums
     # A first step is seldom the last, so a GPU is not stopped to look at it.
     if sums is not None and rows.device.type != "cpu":
-        gradient = sums.gradient
-        if rows.ridge is not None and x is not None:
-            gradient = gradient - rows.ridge.unsqueeze(1) * x
+        gradient = (sums if x is None else penalised(rows, x, sums)).gradient
         dx = factor.unwhiten(factor.whiten(gradient))
         x, sums = passable(rows, dx if x is None else x + dx), None
     x = rows.zeros(rows.n, rows.m) if x is None else x

@@ -17,7 +17,7 @@ from ..factors.rank import in_given_units, may_lack_rank, rank_cutoff, revealed,
 from ..ops.precision import accurate_svdvals
 from ..rows.base import Rows
 from ..rows.derived import CountedRows, widened
-from ..rows.passes import residual_sums
+from ..rows.passes import penalised, residual_sums
 from ..rows.scaling import RescaledRows, original_solution, within_range
 from .backward_error import by_svd
 from .options import Options
@@ -177,10 +177,7 @@ def report_on(rows: Rows, factor: Factor, x: Tensor, route: str, passes: int) ->
     """Measures x by a pass of its own."""
     if factor.rank == 0 or rows.m == 0:
         return LstsqReport(route, passes, math.nan, 0.0)
-    gradient, objective = residual_sums(widened(rows), x)
-    if rows.ridge is not None:
-        gradient = gradient - rows.ridge.unsqueeze(1) * x
-        objective = objective + rows.ridge @ x.abs().square()
+    gradient, objective = penalised(rows, x, residual_sums(widened(rows), x))
     errors, sigma = rows.verdict(*by_svd(factor, x, gradient, objective))
     return LstsqReport(route, passes, float(sigma[0] / sigma[-1]), float(errors.max()))
 
