@@ -14,7 +14,7 @@ from ..factors.factor import Factor, norms, triangular_inverse
 from ..inputs import Array, converted, is_sparse, working_device
 from ..ops.precision import accurate_svdvals
 from ..rows.arrays import ArrayRows
-from .calls import check_factor_fits
+from .calls import as_member, check_factor_fits
 from .options import Options
 from .result import Solved
 from .solve import report_on, solve
@@ -87,7 +87,7 @@ def solve_batch(problem: Problem, options: Options) -> Solved:
     for i in range(count) if options.report else left:
         index = tuple(map(int, np.unravel_index(i, batch)))
         if not found.passes[i]:
-            parts[i] = _naming(index, alone, problem.member(index))
+            parts[i] = as_member(index, alone, problem.member(index))
         elif options.report is not None:
             _report(problem.member(index).rows(), found, i, options.report)
     return _assembled(problem, batch, found, parts)
@@ -98,16 +98,8 @@ def each_member(problem: Problem, solver: Callable[[Problem], Solved]) -> Solved
     if not batch:
         return solver(problem)
     members = enumerate(np.ndindex(*batch))
-    parts = {i: _naming(index, solver, problem.member(index)) for i, index in members}
+    parts = {i: as_member(index, solver, problem.member(index)) for i, index in members}
     return _assembled(problem, batch, None, parts)
-
-
-def _naming(index: tuple[int, ...], solver: Callable[[Problem], Solved], member: Problem) -> Solved:
-    try:
-        return solver(member)
-    except torch.linalg.LinAlgError as error:
-        name = index[0] if len(index) == 1 else index
-        raise torch.linalg.LinAlgError(f"member {name} of the batch: {error}") from None
 
 
 def _solve_alone(problem: Problem, options: Options) -> Solved:

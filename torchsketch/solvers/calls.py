@@ -4,7 +4,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +18,15 @@ from .result import LstsqResult, Solved, lazy_result
 
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
+
+
+def as_member(index: tuple[int, ...], solver: Callable[[Any], Result], member: Any) -> Result:
+    """`solver(member)`, whose error says where in the batch the member stands."""
+    try:
+        return solver(member)
+    except torch.linalg.LinAlgError as error:
+        name = index[0] if len(index) == 1 else index
+        raise torch.linalg.LinAlgError(f"member {name} of the batch: {error}") from None
 
 
 def eager(solver: Callable[Params, Result]) -> Callable[Params, Result]:

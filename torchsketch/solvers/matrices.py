@@ -16,7 +16,7 @@ from ..rows.base import Rows
 from ..rows.passes import largest_entries
 from ..rows.scaling import require_finite, within_range
 from ..sketches.arguments import check_fits
-from .calls import check_factor_fits
+from .calls import as_member, check_factor_fits
 
 # Gives Q, or Q U for a square U. It may be called once.
 Finish = Callable[[Tensor | None], Tensor]
@@ -43,12 +43,8 @@ def each_matrix(
 ) -> tuple[Tensor, ...]:
     if A.ndim == 2:
         return tuple(t.to(device) for t in one(A))
-    batch, members = tuple(A.shape[:-2]), []
-    for index in np.ndindex(*batch):
-        try:
-            members.append(one(A[index]))  # type: ignore[index]
-        except torch.linalg.LinAlgError as error:
-            raise torch.linalg.LinAlgError(f"member {index} of the batch: {error}") from None
+    batch = tuple(A.shape[:-2])
+    members = [as_member(i, one, A[i]) for i in np.ndindex(*batch)]  # type: ignore[index]
     if not members:
         like = one(torch.zeros(A.shape[-2:], dtype=float_dtype(A) or torch.float64, device=device))
         return tuple(t.new_empty(*batch, *t.shape, device=device) for t in like)
