@@ -85,6 +85,14 @@ def test_sketch_and_solve_has_the_gradient_of_what_it_computes(device):
     torch.testing.assert_close(*(torch.autograd.grad(x.sum(), A) for x in (ours, theirs)))
 
 
+def test_a_sketch_that_overflows_still_solves_and_has_no_gradient(device):
+    A = (randn(5000, 4, dtype=torch.float32, device=device) * 5e37).requires_grad_()
+    x = ts.sketch_and_solve(A, A.detach()[:, 0])
+    torch.testing.assert_close(x.detach().cpu(), torch.eye(4)[0])
+    with pytest.raises(RuntimeError, match="sketch_and_solve"):
+        x.sum().backward()
+
+
 @each({name: SOLVERS[name] for name in EXACT})
 def test_torch_func(device, solve):
     A, b = randn(5, 20, 3, device=device), randn(5, 20, device=device)

@@ -1,5 +1,6 @@
 """Algorithm 1 of the paper."""
 
+import contextlib
 import functools
 import math
 
@@ -10,16 +11,16 @@ from ..factors import pilot as pilots
 from ..factors.factor import Factor, Start
 from ..factors.rank import rank_cutoff, revealed_rank
 from ..inputs import is_sparse
-from ..ops.checks import MAX_ROWS
+from ..ops.gradients import refusing, tracked
 from ..rows.base import Rows
-from ..sketches import Sketch, SparseSign
+from ..sketches import Sketch
 from ..sketches.arguments import resolve_seed
 from .calls import eager
 from .gradients import wants_gradient
 from .refinement import Fit
 from .result import Solved
 from .solve import package
-from .tall import full_rank_pilot, solve_tall, tall_problem
+from .tall import full_rank_pilot, rows_of, solve_tall, tall_problem
 
 _NAME = "sketch_and_solve"
 
@@ -37,13 +38,18 @@ def sketch_and_solve(
     Equivalent to `torch.linalg.lstsq(S @ A, S @ b).solution`, and so is its gradient.
     """
     seed = resolve_seed(seed)
-    if wants_gradient((A, b)):
-        matrix = tall_problem(_NAME, A, b, sketch).A
-        d, k = matrix.shape[0], pilots.default_size(matrix.shape[1])
-        if not is_sparse(matrix) and not is_sparse(b) and (sketch is not None or d > 2 * k):
-            S = SparseSign(MAX_ROWS, k, pilots.DEFAULT_NNZ, seed) if sketch is None else sketch
-            return solve_tall(_NAME, S(A, offset=0), S(b, offset=0), None, _solve_sketched)
-    return solve_tall(_NAME, A, b, sketch, functools.partial(_solve, sketch=sketch, seed=seed))
+    solver = functools.partial(_solve, sketch=sketch, seed=seed)
+    if not wants_gradient((A, b)):
+        return solve_tall(_NAME, A, b, sketch, solver)
+    rows = rows_of(tall_problem(_NAME, A, b, sketch))
+    if rows.is_sparse or is_sparse(b) or (sketch is None and pilots.is_short(rows)):
+        return solve_tall(_NAME, A, b, sketch, solver)
+    S = pilots.default_sketch(rows, seed) if sketch is None else sketch
+    with contextlib.suppress(torch.linalg.LinAlgError):
+        return solve_tall(_NAME, S(A, offset=0), S(b, offset=0), None, _solve_sketched)
+    # The sketch may have left the range. A itself tells whether there is an answer, or why not.
+    x, name = solve_tall(_NAME, A.detach(), b.detach(), sketch, solver), f"torchsketch.{_NAME}"
+    return refusing(name, x.clone(), tracked(name, (A, b)))
 
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
