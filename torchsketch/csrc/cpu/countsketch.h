@@ -2,6 +2,7 @@
 #pragma once
 
 #include "codes.h"
+#include "countsketch_gather.h"
 #include "panels.h"
 
 namespace sketch::cpu {
@@ -135,87 +136,6 @@ void scatter(const Context& context, const CountSketchParams& p) {
     for_code_blocks(p.buckets, t.row, t.row + t.rows, add_block);
   };
   sum_panels(context, plan, a, k, A(p.buckets.scale), static_cast<A*>(p.y), add_tile);
-}
-
-// A row of A, and its entry in the sketch.
-struct Entry {
-  uint32_t row;
-  Code code;
-};
-
-// Entries by group of 2^shift buckets, and within a group in the order of their rows.
-struct Groups {
-  const Entry* entries;
-  const int64_t* ends;
-};
-
-// A counting sort. Hashing twice is cheaper than storing the codes in between.
-inline Groups group_entries(const Context& context, const Buckets& buckets, int64_t rows, int shift,
-                            int64_t groups) {
-  const int64_t workers = workers_for(context, rows * buckets.nnz * 32);
-  const PerWorker<int64_t> cursors(context, workers, groups);
-  Entry* const entries = context.workspace.take<Entry>(rows * buckets.nnz);
-  const auto visit = [&](auto f) {
-    share(context, rows, workers, [&](int64_t worker, Range r) {
-      int64_t* const cursor = cursors[worker];
-      for_code_blocks(buckets, r.begin, r.end, [&](int64_t row, int count, const CodeBlock& block) {
-        for (int s = 0; s < buckets.nnz; ++s) {
-          for (int i = 0; i < count; ++i) {
-            f(cursor[block.codes[s][i] >> 1 >> shift], Entry{uint32_t(row + i), block.codes[s][i]});
-          }
-        }
-      });
-    });
-  };
-  for (int64_t worker = 0; worker < workers; ++worker) std::fill_n(cursors[worker], groups, 0);
-  visit([](int64_t& count, Entry) { ++count; });
-  for (int64_t group = 0, seen = 0; group < groups; ++group) {
-    for (int64_t worker = 0; worker < workers; ++worker)
-      seen += std::exchange(cursors[worker][group], seen);
-  }
-  visit([entries](int64_t& cursor, Entry entry) { entries[cursor++] = entry; });
-  return {entries, cursors[workers - 1]};
-}
-
-// Each worker takes groups of buckets that fit the cache, and gathers their rows straight into y.
-template <class T>
-void gather(const Context& context, const CountSketchParams& p) {
-  using A = Acc<T>;
-  constexpr int kStep = kLineBytes / sizeof(T);
-  const Matrix a = p.a;
-  const int64_t n = a.cols, k = p.buckets.k(), bytes = n * sizeof(T);
-  const int64_t workers = workers_for(context, (a.rows + k) * bytes);
-  // Small groups keep y in level 2, but leave their rows so far apart that each costs a page walk.
-  // Only long rows make up for that.
-  const bool cached = bytes >= kFarRowBytes;
-  const int64_t room = cached ? context.cache_bytes / 4 : 2 * context.cache_bytes;
-  const int64_t size = lesser<int64_t>(room / (n * sizeof(A)), k / workers);
-  const int shift = greater(ceil_log2(size + 1) - 1, 0);
-  const int64_t count = ceil_div(k, int64_t{1} << shift), last = a.rows * p.buckets.nnz - 1;
-  const Groups groups = group_entries(context, p.buckets, a.rows, shift, count);
-  const int64_t ahead = rows_ahead(bytes);
-  A* const y = static_cast<A*>(p.y);
-  share(context, count, workers, [&](int64_t, Range r) {
-    int64_t e = r.begin ? groups.ends[r.begin - 1] : 0;
-    for (int64_t group = r.begin; group < r.end; ++group) {
-      std::fill(y + (group << shift) * n, y + lesser((group + 1) << shift, k) * n, A{});
-      for (; e < groups.ends[group]; ++e) {
-        const Entry now = groups.entries[e], next = groups.entries[lesser(e + ahead, last)];
-        prefetch(a.at<T>(groups.entries[lesser(e + ahead + kPageWalkRows, last)].row, 0), 0, 1);
-        const T *const x = a.at<T>(now.row, 0), *const next_x = a.at<T>(next.row, 0);
-        A *const out = y + (now.code >> 1) * n, *const next_out = y + (next.code >> 1) * n;
-        const A factor = A(p.buckets.scale) * sign_of<A>(now.code);
-        int64_t c = 0;
-        for (; c + kStep <= n; c += kStep) {
-          prefetch(next_x + c, 0, 1);
-          if (!cached) prefetch(next_out + c, 0, kStep * sizeof(A));
-          add_scaled(out + c, x + c, factor, kStep);
-        }
-        prefetch(next_x + n - 1, 0, 1);
-        add_scaled(out + c, x + c, factor, n - c);
-      }
-    }
-  });
 }
 
 // Gather once the copies of y that scatter needs would be a noticeable share of the work.

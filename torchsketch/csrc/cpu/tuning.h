@@ -33,6 +33,8 @@ constexpr int64_t kMinRowsPerBucket = 4;
 // many rows earlier still.
 constexpr int64_t kFarRowBytes = 2048;
 constexpr int64_t kPageWalkRows = 12;
+// Rows that gather reads side by side.
+constexpr int kGatheredRows = 4;
 
 // Rows in a block of the Gram kernel, and blocks between two compensated additions.
 constexpr int kGramRows = 96;
