@@ -74,9 +74,13 @@ def fits(A: Tensor, b: Tensor) -> Check:
         misfits = {name: relative_residual(A, x, b) for name, x in solutions.items()}
         best = min((value for value in misfits.values() if value < 1), default=0.0)
         eps = torch.finfo(A.dtype).eps
+        # Rounding x moves A x by eps |A| |x|, which for a square A can be all of the residual.
+        length = min((float(x.norm()) for x in solutions.values()), default=0.0)
+        size = (A.values() if A.is_sparse_csr else A).norm() * length / b.norm()
+        rounding = eps * max(1e3, float(size))
 
         def allowed(name: str) -> float:
-            return best * (3 if "sketch_and_solve" in name else 1 + 10 * eps**0.5) + 1e3 * eps
+            return best * (3 if "sketch_and_solve" in name else 1 + 10 * eps**0.5) + rounding
 
         return [name for name, value in misfits.items() if not value <= allowed(name)]
 

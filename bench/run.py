@@ -21,6 +21,8 @@ Check = Callable[[dict[str, Any]], list[str]]
 REFUSALS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 STATUS = Path("/proc/self/status")
 _ROUNDS = 16
+# A long case gets so many samples all the same, unless they take so many times the patience.
+_SAMPLES, _STRETCH = 3, 7
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Preset:
     heights: tuple[int, ...]
     widths: tuple[int, ...]
     file_bytes: int
-    patience: float  # seconds after which a case is not timed again
+    patience: float  # seconds after which a case with enough samples is not timed again
     flops: float  # the sections with shapes of their own leave out those whose d n^2 is larger
 
 
@@ -112,7 +114,8 @@ class Run:
         spent, results = dict.fromkeys(cases, 0.0), {}
         for _ in range(_ROUNDS):
             for name, seen in list(times.items()):
-                if seen and spent[name] >= self.preset.patience:
+                stretch = _STRETCH if len(seen) < _SAMPLES else 1
+                if seen and spent[name] >= stretch * self.preset.patience:
                     continue
                 self.bar.set_postfix_str(f"{section} {name} {fields}"[:60])
                 start = benchmark.timer()
