@@ -180,7 +180,8 @@ class RowSums {
                  Lookahead& ahead) {
     const int64_t cols = cols_;
     const int64_t shift = greater<int64_t>(rows_ahead(n_ * sizeof(In)), 4) * stride * sizeof(In);
-    const bool steps = !pass.gram, weighted = pass.weights.data;
+    // The Gram tiles fetch only the rest of the next block, after `pack` or this has begun it.
+    const bool steps = !pass.gram || a != block_, weighted = pass.weights.data;
     Lookahead next = ahead;
     for (int64_t j = 0; j < m_; ++j) {
       read_b(pass, row, rows, j);
