@@ -46,7 +46,8 @@ def plain_normal_equations(A: Tensor, b: Tensor) -> Tensor:
 def numpy_normal_equations(A: Tensor, b: Tensor) -> Tensor:
     """NumPy sees that A.T @ A is symmetric, and forms one triangle."""
     M, y = A.numpy(), b.numpy()
-    return torch.from_numpy(scipy.linalg.cho_solve(scipy.linalg.cho_factor(M.T @ M), M.T @ y))
+    G, z = M.T @ M, M.T @ y  # both first, since the threads of SciPy's own BLAS would slow them
+    return torch.from_numpy(scipy.linalg.cho_solve(scipy.linalg.cho_factor(G), z))
 
 
 def gels(A: Tensor, b: Tensor) -> Tensor:

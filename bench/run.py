@@ -3,6 +3,7 @@
 import ctypes
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -44,6 +45,15 @@ PRESETS = {
 
 def _kib(path: Path, key: str) -> int:
     return next(int(line.split()[1]) for line in path.read_text().splitlines() if key in line)
+
+
+def _await_idle_threads() -> None:
+    """OpenBLAS's threads spin for 0.1 seconds after a call, and would slow the next case."""
+    for _ in range(30):
+        before = time.process_time()
+        time.sleep(0.01)
+        if time.process_time() - before < 0.003:
+            return
 
 
 @dataclass
@@ -118,6 +128,8 @@ class Run:
                 if seen and spent[name] >= stretch * self.preset.patience:
                     continue
                 self.bar.set_postfix_str(f"{section} {name} {fields}"[:60])
+                if self.preset.patience:
+                    _await_idle_threads()
                 start = benchmark.timer()
                 try:
                     seconds, results[name] = self._seconds(cases[name], check is not None)
