@@ -39,7 +39,11 @@ def test_backward_and_forward_error(backend, dtype, exponent, coherence):
             found = ts.lstsq(A.to(backend), b.to(backend))
             assert found.rank == 12
             assert backward_error(A, found.solution, b) <= 10 * eps
-        assert error(found.solution, x) <= 10 * max(error(householder(A, b), x), eps)
+        # One solve's error is mostly one random number, which may be near zero by luck. So that
+        # of Householder QR is the root mean square over the rotations of x.
+        X = torch.stack([x.roll(shift) for shift in range(12)])
+        solutions = torch.stack([householder(A, b) for b in (X.to(U) @ A.to(U).T).to(dtype)])
+        assert error(found.solution, x) <= 10 * max(error(solutions, X), eps)
 
 
 @settings(max_examples=150)
