@@ -158,7 +158,12 @@ def _add_gram(G: Tensor | None, Q: Tensor) -> Tensor:
 def _tall_product(X: Tensor, Y: Tensor) -> Tensor:
     """X^H Y as a float64 sum of short products, whose error does not grow with the height."""
     d, wide = X.shape[-2], wide_dtype(X.dtype)
-    run = max(_RUN, 8 * max(X.shape[-1], Y.shape[-1]))
+    n = max(X.shape[-1], Y.shape[-1])
+    run = max(_RUN, 8 * n)
+    if not X.is_cpu and X.dtype != wide:
+        # Repeated values round alike, so that the error grows in step with the run, and slows
+        # refinement. With few columns, shorter runs still write only 1/32 as much as they read.
+        run = min(run, 32 * max(n, 2))
     if d < 2 * run:
         return (X.mH @ Y).to(wide)
     shape, whole = (d // run, run), d // run * run
