@@ -75,8 +75,10 @@ def _first_phases(A: Tensor, b: Tensor) -> dict[str, Work]:
 
 def _one_size(run: Run, d: int, n: int) -> None:
     A, solvers = worsen(normal(run, d, n), 1e2), _solvers(run, d, n)
-    if not run.fits("solve", GELS, d, n, 1.2):  # it copies A
-        solvers = {name: solver for name, solver in solvers.items() if name != GELS}
+    # gels copies A at once. TSQR does so by blocks, which the heap may fail to reuse.
+    for peer in (GELS, TSQR):
+        if not run.fits("solve", peer, d, n, 1.2):
+            del solvers[peer]
     noise = normal(run, d, 1).squeeze(1)
     easy, hard = A.sum(1) + 0.1 * noise, A.sum(1) + 3 + 2**0.5 * noise
     for name, x in _time(run, "solve", solvers, A, easy, 1e2).items():
