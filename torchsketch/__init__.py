@@ -18,7 +18,7 @@ from .solvers import (
     sketch_and_solve,
     svd,
 )
-from .solvers.result import LstsqReport, LstsqResult
+from .solvers.solve import LstsqReport, LstsqResult
 
 __version__ = "0.1.0"
 

@@ -12,6 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .fit.calls import deliver, eager
+from .fit.options import Options, local_ridge
+from .fit.result import LstsqReport, LstsqResult
+from .fit.solve import solve
 from .inputs import as_array, as_tensor, home_device, working_dtype
 from .ops.gradients import refusing, tracked
 from .ops.precision import acc_dtype
@@ -19,10 +23,6 @@ from .rows.arrays import ArrayRows, check_shapes, local_weights
 from .rows.groups import Group, GroupRows
 from .sketches import Sketch
 from .sketches.arguments import row_axis
-from .solvers.calls import deliver, eager
-from .solvers.options import Options, local_ridge
-from .solvers.result import LstsqReport, LstsqResult
-from .solvers.solve import solve
 from .tables import warn_if_misaligned
 
 __all__ = ["lstsq", "sketch"]

@@ -37,6 +37,10 @@ def is_sparse(a: object) -> bool:
     return isinstance(a, Tensor) and a.layout != torch.strided
 
 
+def is_dense_tensor(value: object) -> bool:
+    return isinstance(value, Tensor) and not is_sparse(value) and not hasattr(value, "placements")
+
+
 def csr(starts: Tensor, columns: Tensor, values: Tensor, n: int) -> Tensor:
     """A row's columns may come in any order, and twice, which torch's own check refuses."""
     shape = (len(starts) - 1, n)

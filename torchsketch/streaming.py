@@ -1,6 +1,6 @@
 """Least squares over a stream of row blocks `(A_i, b_i)`, such as a `DataLoader`."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -8,6 +8,10 @@ from torch import Tensor
 
 from .factors.pilot import default_sketch, from_reduced
 from .factors.rank import rank_cutoff, revealed_rank
+from .fit.calls import check_sketch, deliver, eager, require_tall
+from .fit.options import Options, local_ridge
+from .fit.result import LstsqReport, LstsqResult
+from .fit.solve import solve
 from .ops.gradients import refusing, tracked
 from .rows.derived import widened
 from .rows.passes import largest_entries, sketch_rows
@@ -15,10 +19,6 @@ from .rows.scaling import require_finite, require_representable, without_zeros
 from .rows.streams import StreamRows
 from .sketches import Sketch
 from .sketches.arguments import resolve_seed
-from .solvers.calls import check_sketch, deliver, eager, require_tall
-from .solvers.options import Options, local_ridge
-from .solvers.result import LstsqReport, LstsqResult
-from .solvers.solve import solve
 
 __all__ = ["lstsq", "sketch_and_solve"]
 
@@ -34,19 +34,14 @@ def lstsq(
     progress: bool = False,
     report: Callable[[LstsqReport], object] | None = None,
 ) -> LstsqResult:
-    """`torchsketch.lstsq` of the stacked batches, which are read in a few passes, usually three.
+    """`torchsketch.lstsq` of the stacked batches, each of which is (A, b) or (A, b, weights).
 
-    A batch is (A, b) or (A, b, weights). Every pass must give the same rows, in any order and any
-    batches. `device` is where each block is sent, by default that of the first. `progress` shows a
+    An iterator, such as a generator, is read once. Anything else is read at most twice, and must
+    give the same rows each time, in any order and any batches.
+    `device` is where each block is sent, by default that of the first. `progress` shows a
     bar for each pass, and needs tqdm.
     """
     name = "torchsketch.streaming.lstsq"
-    if isinstance(batches, Iterator):
-        raise TypeError(
-            f"{name} reads the batches several times, and a {type(batches).__name__} can be read "
-            "once; pass a list, a DataLoader or an object whose __iter__ starts again, or use "
-            "torchsketch.streaming.sketch_and_solve"
-        )
     options, followed = Options.checked(rcond, seed, report), tracked(name, [ridge])
     rows = StreamRows(name, batches, device, progress)
     rows.ridge = local_ridge(ridge, rows.n, rows.device)
@@ -80,7 +75,7 @@ def sketch_and_solve(
 
     of_Y, of_z = without_zeros(sizes).split([rows.n, rows.m])
     pilot = from_reduced(rows, Y / of_Y, z / of_z, check=False)
-    if revealed_rank(rows, pilot, rank_cutoff(rows.n, rows.dtype)) < rows.n:
+    if revealed_rank(pilot.R, rank_cutoff(rows.n, rows.dtype), pilot.growth) < rows.n:
         raise torch.linalg.LinAlgError(
             "A is rank-deficient, or the sketch lost rank, and one pass cannot tell which; use "
             "torchsketch.streaming.lstsq"

@@ -39,7 +39,8 @@ class TensorWorkspace : public Workspace {
   static int item_bytes(ScalarType type) {
     if (type == ScalarType::Byte) return 1;
     if (type == ScalarType::Half || type == ScalarType::BFloat16) return 2;
-    return type == ScalarType::Float ? 4 : 8;
+    if (type == ScalarType::ComplexDouble) return 16;
+    return type == ScalarType::Float || type == ScalarType::Int ? 4 : 8;
   }
 
   void* allocate(int64_t bytes) override {

@@ -21,9 +21,11 @@ STABLE_TORCH_LIBRARY(sketch, m) {
   m.def(
       "_sparse_sums(Tensor values, Tensor starts, Tensor columns, Tensor? b, Tensor x, Tensor? "
       "weights, bool gram) -> (Tensor, Tensor)");
+  m.def("_fold(Tensor A, Tensor b, Tensor? weights, Tensor? ridge) -> (Tensor, Tensor)");
   m.def(
-      "_small_solve(Tensor A, Tensor b, Tensor? weights, Tensor? ridge) -> (Tensor, Tensor, "
-      "Tensor, Tensor)");
+      "_fold_solve(Tensor A, Tensor b, Tensor? weights, Tensor? ridge, float doubtful, float "
+      "benign, float noise, float gain) -> (Tensor, Tensor, Tensor, Tensor, Tensor)");
+  m.def("_small_svd(Tensor A) -> (Tensor, Tensor, Tensor)");
   m.def("_divide(Tensor(a!) Q, Tensor? A, Tensor R) -> ()");
   m.def("_multiply(Tensor(a!) Q, Tensor? A, Tensor R) -> ()");
 

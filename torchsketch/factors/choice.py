@@ -1,33 +1,52 @@
-"""The ways to a factor that are worth trying for a problem, the cheapest first."""
+"""The choice among the three ways to a factor.
+
+| A is                                               | Way                                  |
+|----------------------------------------------------|--------------------------------------|
+| Narrow, small, wide, or read only once             | The fold                             |
+| Of moderate condition, by one look                 | The Gram matrix                      |
+| Otherwise tall, and can be read often              | The Gram matrix, preconditioned      |
+| Otherwise, or if those do not hold                 | The fold                             |
+"""
 
 from collections.abc import Iterator
 
+from ..ops.factorise import can_fold
 from ..rows.base import Rows
 from ..rows.derived import widened
 from ..rows.passes import gram_sums
+from ..rows.scaling import within_range
 from . import pilot as pilots
 from .dependent import by_dependence
 from .factor import Start
+from .fold import by_fold
 from .gram import by_gram, growth_limit
-from .householder import by_householder
 from .pilot import Pilot, is_short
 from .preconditioned import by_preconditioning
+from .rank import rank_cutoff
 
-# Up to this many elements, a matrix stays in a core's cache from pass to pass.
-SMALL = 2**18
+# Up to this many columns of A and twice those of b, the fold takes no longer than two reads.
+_NARROW = 20
+# Multiply-adds of the fold that take as long as the Python of the other ways.
+_SMALL_WORK = 1.2e7
 # With fewer columns, a sketch costs less than the refinement that its first solution saves.
 _SAMPLED_COLUMNS = 32
+# A shifted pilot leaves at most this much of the conditioning to an exact second Gram matrix.
+_LEFT_TO_SECOND = 1e3
 
 
-def is_small(rows: Rows) -> bool:
-    return rows.can_sample and is_short(rows) and (rows.d or 0) * rows.n <= SMALL
-
-
-def _first_pilot(rows: Rows, seed: int) -> Pilot | None:
-    """None where the Gram matrix itself is the cheapest look at A."""
-    if rows.can_sample:
-        return pilots.from_sample(rows)
-    return None if rows.is_sparse else pilots.from_sketch(rows, None, seed)
+def folds_first(rows: Rows, *, exact: bool = False) -> bool:
+    d, width = rows.d, rows.n + 2 * rows.m
+    if rows.most_passes == 1 or (d is not None and d < rows.n and rows.ridge is None):
+        return True
+    if rows.is_sparse:
+        return False
+    if can_fold(rows.n, rows.m, rows.dtype, rows.device):
+        small = d is not None and d * rows.n * width <= _SMALL_WORK
+        if width <= _NARROW or small or rows.batch:
+            return True
+    if rows.most_passes or rows.batch:
+        return exact
+    return is_short(rows) and (exact or (rows.can_sample and not pilots.looks_benign(rows)))
 
 
 def _in_float32(rows: Rows, pilot: Pilot | None, seed: int) -> Iterator[Start]:
@@ -38,7 +57,7 @@ def _in_float32(rows: Rows, pilot: Pilot | None, seed: int) -> Iterator[Start]:
         return
     if pilot is None or pilot.growth <= growth_limit(rows.products, rows.n):
         yield by_gram(rows)
-    if on_cpu or is_short(rows) or (pilot is not None and pilot.has_gap):
+    if on_cpu or rows.batch or is_short(rows) or (pilot is not None and pilot.has_gap):
         return
     if pilot is None or pilot.z is None:
         pilot = pilots.from_sketch(rows, None, seed)
@@ -46,39 +65,57 @@ def _in_float32(rows: Rows, pilot: Pilot | None, seed: int) -> Iterator[Start]:
         yield by_preconditioning(rows, pilot)
 
 
-def candidates(rows: Rows, seed: int, cutoff: float, *, exact: bool = False) -> Iterator[Start]:
-    """The caller goes on to the next if a factor does not hold. The last always does.
+def _look(rows: Rows, seed: int) -> Pilot | None:
+    """None where the Gram matrix itself is the cheapest look at A."""
+    if rows.can_sample:
+        return pilots.from_sample(rows)
+    return None if rows.is_sparse or rows.batch else pilots.from_sketch(rows, None, seed)
+
+
+def _preconditioned(rows: Rows, pilot: Pilot | None, seed: int, exact: bool) -> Iterator[Start]:
+    """By the pilot at hand, where that is cheaper than a sketch, and then by a sketch."""
+    if pilot is not None and pilot.z is None:
+        suits = pilot.growth**2 * pilot.noise < _LEFT_TO_SECOND if exact else not pilot.has_gap
+        cheaper = rows.device.type == "cpu" and rows.n >= _SAMPLED_COLUMNS and not rows.is_sparse
+        if suits and cheaper and pilot.preconditions(rows):
+            yield by_preconditioning(rows, pilot, exact=exact)
+    if pilot is None or pilot.z is None:
+        pilot = pilots.from_sketch(rows, None, seed)
+    if pilot.preconditions(rows):
+        yield by_preconditioning(rows, pilot, exact=exact)
+
+
+def gram_factors(rows: Rows, seed: int, cutoff: float, *, exact: bool = False) -> Iterator[Start]:
+    """The cheapest first. The caller goes on to the next if one does not hold, and then folds.
 
     `exact` asks for an R as accurate as Householder's in the data's dtype, and not only for one
     that refinement can work with.
     """
-    wide = rows.d is not None and rows.d < rows.n and rows.ridge is None
-    if wide or (exact and is_short(rows) and not rows.is_sparse):
-        yield by_householder(rows)
-        return
-    pilot = _first_pilot(rows, seed)
+    pilot = _look(rows, seed)
     if rows.products != rows.wide and not exact:
         yield from _in_float32(rows, pilot, seed)
     rows, exact = widened(rows), exact and rows.dtype == rows.wide
-
-    if not exact and (
-        pilot is None or pilot.growth <= growth_limit(rows.wide, rows.n) or pilot.has_gap
-    ):
+    moderate = pilot is None or pilot.growth <= growth_limit(rows.wide, rows.n) or pilot.has_gap
+    if moderate and not exact:
         G, sums = gram_sums(rows)
         yield by_gram(rows, (G, sums))
+        if rows.batch:
+            return
         shifted = pilots.from_gram(rows, G.clone())
         if shifted.has_gap and (start := by_dependence(rows, G, sums, shifted.dependent, cutoff)):
             yield start
         pilot = pilot if pilot is not None and pilot.z is not None else shifted
+    if rows.is_sparse or not is_short(rows):
+        yield from _preconditioned(rows, pilot, seed, exact)
 
-    if pilot is not None and pilot.z is None and not is_small(rows):
-        # The shift in such a pilot leaves some of the conditioning to the second Gram matrix.
-        suits = pilot.growth**2 * pilot.noise < 1e3 if exact else not pilot.has_gap
-        cheaper = rows.device.type == "cpu" and rows.n >= _SAMPLED_COLUMNS
-        if suits and cheaper and not rows.is_sparse and pilot.preconditions(rows):
-            yield by_preconditioning(rows, pilot, exact=exact)
-    if (pilot is None or pilot.z is None) and (rows.is_sparse or not is_short(rows)):
-        pilot = pilots.from_sketch(rows, None, seed)
-    if pilot is not None and pilot.z is not None and pilot.preconditions(rows):
-        yield by_preconditioning(rows, pilot, exact=exact)
-    yield by_householder(rows)
+
+def exact_factor(source: Rows, seed: int) -> Start:
+    """A factor as accurate as Householder's, not yet cut to its rank."""
+
+    def first_to_hold(rows: Rows) -> Start:
+        if folds_first(rows, exact=True):
+            return by_fold(rows)
+        starts = gram_factors(rows, seed, rank_cutoff(rows.n, rows.wide), exact=True)
+        return next((start for start in starts if start.holds()), None) or by_fold(rows)
+
+    return within_range(source, first_to_hold)

@@ -7,19 +7,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..rows.base import Rows
+from ..rows.base import Rows, to_host
 from ..rows.passes import Sums
 from ..rows.scaling import require_in_range
 
 # A factor with a larger `contraction` is of no use to refinement.
 USABLE = 0.05
-_EXACT_GROWTH_COLUMNS = 64
-_PROBES = 32
-_POWER_STEPS = 6
+# With more columns, random probes give the growth to within a fifth, and far sooner.
+_EXACT_GROWTH_COLUMNS, _PROBES = 64, 32
+# These find an extreme singular value to well within a factor of 2.
+_POWER_STEPS, _POWER_VECTORS = 6, 8
+# With more, a CPU takes the norms of columns sooner by a product and a sum, up to ten times.
+_FEW_ENTRIES = 512
 
 
 def norms(t: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(t, dim=-2)
+    if not t.is_cpu or t.numel() < _FEW_ENTRIES:
+        return torch.linalg.vector_norm(t, dim=-2)
+    return (t * t.conj()).real.sum(-2).sqrt_()
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,8 @@ class Factor:
     growth: Tensor  # |pinv(A / scale)|_F, from 1 to sqrt(n) times its 2-norm
     contraction: Tensor  # a step of refinement leaves at most this much of the error in A x
     whitener: Tensor | None = None  # (n, rank), such that A W has orthonormal columns
-    null: Tensor | None = None  # (n, n - rank), in echelon form, if it is known
-    square: Tensor | None = None  # with `null`: an n x n R whose singular values are more accurate
+    square: Tensor | None = None  # with a whitener: an n x n R with more accurate singular values
+    is_shortest: bool = False  # the whitener gives the x of least norm
 
     @property
     def rank(self) -> int:
@@ -74,10 +79,10 @@ class Start(NamedTuple):
 
     def holds(self) -> bool:
         """Whether the factor is usable, by a verdict of its own."""
-        _, contraction, *sizes = self.rows.verdict(*self.evidence())
+        _, contraction, *sizes = to_host(*self.evidence())
         if sizes:
             require_in_range(self.rows, sizes[0])
-        return bool(contraction <= USABLE)
+        return bool((contraction <= USABLE).all())
 
 
 def triangular_inverse(R: Tensor) -> Tensor:
@@ -107,13 +112,13 @@ def growth_of(R: Tensor, scale: Tensor) -> Tensor:
 
 def extreme_singular_values(R: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The largest and smallest of a triangular R / scale, by power steps: each from the inside."""
-    R = R / scale
-    up = down = gaussian(R, len(R), 8)
+    R = R / scale.unsqueeze(-2)
+    up = down = gaussian(R, R.shape[-1], _POWER_VECTORS)
     for _ in range(_POWER_STEPS):
-        up = R.mH @ (R @ (up / norms(up)))
-        down = torch.linalg.solve_triangular(R.mH, down / norms(down), upper=False)
+        up = R.mH @ (R @ (up / norms(up).unsqueeze(-2)))
+        down = torch.linalg.solve_triangular(R.mH, down / norms(down).unsqueeze(-2), upper=False)
         down = torch.linalg.solve_triangular(R, down, upper=True)
-    return norms(up).max().sqrt(), norms(down).max().rsqrt()
+    return norms(up).amax(-1).sqrt(), norms(down).amax(-1).rsqrt()
 
 
 def stable_contraction(rows: Rows, growth: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from ..rows.base import Rows
 from ..rows.passes import Sums, gram_sums
 from .factor import Factor, Start, whitened_probes
 
+# Up to this many columns, the square of the growth is a fair bound on the norm of the inverse.
 _FEW_COLUMNS = 256
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..ops import binaries
 from ..ops.precision import no_autocast, product_dtype
 from ..rows.arrays import ArrayRows
-from ..rows.base import Rows
+from ..rows.base import Rows, to_host
 from ..rows.passes import gram_sums
 from ..sketches.arguments import check_fits
 from .factor import USABLE
@@ -75,7 +75,7 @@ def given_R(rows: Rows, R: Tensor) -> Tensor:
     if rows.units is None:
         return R
     R = R * rows.units[0]
-    if not rows.verdict(R.to(rows.dtype).isfinite().all())[0]:
+    if not to_host(R.to(rows.dtype).isfinite().all())[0]:
         raise torch.linalg.LinAlgError(f"R is too large for {rows.dtype}; rescale A")
     return R
 
@@ -106,7 +106,7 @@ def orthogonalised(rows: Rows, R0: Tensor, *, strict: bool = False) -> Orthogona
         _divide(rows, R0, Q)
         second = cholesky(own, gram_sums(own)[0], torch.inf)
         R = second.R @ R0.to(rows.wide)
-        growth, contraction = rows.verdict(second.growth, second.contraction)
+        growth, contraction = to_host(second.growth, second.contraction)
         if growth <= limit and contraction <= USABLE:
             return Orthogonalised(rows, Q, second.R, R)
         if not contraction < 1:

@@ -1,17 +1,19 @@
-"""The numerical rank, and factors that are cut to it. Only here does a solve take an SVD."""
+"""The numerical rank, and the directions that it keeps. Everything here takes a batch."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..ops.precision import accurate_svd, accurate_svdvals
-from ..rows.base import Rows
-from ..rows.passes import passable, penalised
-from ..rows.scaling import within_range, without_zeros
-from .choice import candidates
-from .factor import Factor, Start, extreme_singular_values, stable_contraction
-from .pilot import Pilot
+from ..ops.factorise import thin_svd
+from ..ops.precision import accurate_svdvals
+from ..rows.base import to_host
+from ..rows.scaling import without_zeros
+from .factor import extreme_singular_values, growth_of, norms, triangular_inverse
+
+# The growth, and power steps, may be off by this factor on the hopeful side.
+_MARGIN = 2
 
 
 def rank_cutoff(n: int, dtype: torch.dtype) -> float:
@@ -19,98 +21,75 @@ def rank_cutoff(n: int, dtype: torch.dtype) -> float:
     return max(16.0, 4 * math.sqrt(n)) * torch.finfo(dtype).eps
 
 
-def may_lack_rank(rows: Rows, R: Tensor, scale: Tensor, growth: float, cutoff: float) -> bool:
-    """Whether R / scale may have a relative singular value below `cutoff`."""
-    if 2 * math.sqrt(rows.n) * growth * cutoff < 1:
-        return False
-    if len(R) < rows.n or not math.isfinite(growth):
-        return True
-    largest, smallest = rows.verdict(*extreme_singular_values(R, scale))
-    return not smallest > 2 * cutoff * largest
+def doubtful_growth(n: int, cutoff: float) -> float:
+    """Below this growth no singular value is under `cutoff`, as the largest is at most sqrt(n)."""
+    return 1 / (_MARGIN * math.sqrt(n) * cutoff)
 
 
-def revealed_rank(rows: Rows, found: Factor | Pilot, cutoff: float) -> int:
-    growth = found.growth if isinstance(found, Pilot) else float(*rows.verdict(found.growth))
-    if not may_lack_rank(rows, found.R, found.scale, growth, cutoff):
-        return len(found.R)
-    (sigma,) = rows.verdict(accurate_svdvals(found.R / without_zeros(found.scale)))
+def may_lack_rank(R: Tensor, cutoff: float, growth: float | None = None) -> bool:
+    """Whether a triangle with unit columns may have a relative singular value below `cutoff`."""
+    k, n = R.shape[-2:]
+    if k < n or (growth is not None and growth < doubtful_growth(n, cutoff)):
+        return k < n
+    scale = norms(R)
+    growth = float(to_host(growth_of(R, scale))[0].max()) if growth is None else growth
+    if growth < doubtful_growth(n, cutoff) or not math.isfinite(growth):
+        return not math.isfinite(growth)
+    largest, smallest = to_host(*extreme_singular_values(R, scale))
+    return not (smallest > _MARGIN * cutoff * largest).all()
+
+
+def revealed_rank(R: Tensor, cutoff: float, growth: float | None = None) -> int:
+    if not may_lack_rank(R, cutoff, growth):
+        return len(R)
+    (sigma,) = to_host(accurate_svdvals(R / without_zeros(norms(R))))
     return int((sigma > cutoff * sigma[:1]).sum())
 
 
-def projection_of(start: Start) -> Tensor:
-    """Q^H b."""
-    if start.projection is not None:
-        return start.projection
-    factor = start.factor
-    if start.sums is None:  # x is then the solution by this factor
-        assert start.x is not None
-        return factor.R @ start.x
-    if start.x is None:
-        return factor.whiten(start.sums.gradient)
-    return factor.R @ start.x + factor.whiten(penalised(start.rows, start.x, start.sums).gradient)
+class Cut(NamedTuple):
+    """The directions that are kept: U^H R W is the identity on them. The other columns are zero,
+    so that the members of a batch may differ in rank."""
+
+    U: Tensor  # (..., k, k), orthonormal
+    W: Tensor  # (..., n, k)
+    kept: Tensor  # (..., k)
+    # The SVD that chose them is of R / divisors. Dropped values and vectors are here too.
+    sigma: Tensor
+    V: Tensor
+    divisors: Tensor  # (..., n)
+    as_given: Tensor  # (...): it was `rcond` that cut, and the divisors are the caller's units
 
 
-def _restricted(start: Start, U: Tensor, W: Tensor) -> Start:
-    """To the directions W, for which R W = U is orthonormal."""
-    rows, factor, stable = start.rows, start.factor, start.projection is not None
-    growth = torch.linalg.vector_norm(factor.scale.unsqueeze(1) * W)
-    contraction = stable_contraction(rows, growth) if stable else factor.contraction
-    y = U.mH @ projection_of(start)
-    cut = Factor(U.mH @ factor.R, factor.scale, growth, contraction, W)
-    return Start(start.route, rows, cut, passable(rows, W @ y), None, y if stable else None)
+def _cut(U: Tensor, sigma: Tensor, V: Tensor, divisors: Tensor, cutoff: float) -> Cut:
+    kept = sigma > cutoff * sigma[..., :1]
+    W = V * torch.where(kept, sigma, torch.inf).reciprocal().unsqueeze(-2) / divisors.unsqueeze(-1)
+    as_given = kept.new_zeros(kept.shape[:-1])
+    return Cut(U * kept.unsqueeze(-2), W, kept, sigma, V, divisors, as_given)
 
 
-def revealed(start: Start, cutoff: float) -> Start:
-    """Without the directions below `cutoff`, with the columns of A scaled to unit norm."""
-    rows, factor = start.rows, start.factor
-    if may_lack_rank(rows, factor.R, factor.scale, float(*rows.verdict(factor.growth)), cutoff):
-        U, sigma, Vh = accurate_svd(factor.R / factor.scale)
-        (host,) = rows.verdict(sigma)
-        rank = int((host > cutoff * host[:1]).sum())
-        if rank < factor.rank or factor.rank < rows.n:
-            W = Vh[:rank].mH / sigma[:rank] / factor.scale.unsqueeze(1)
-            return _restricted(start, U[:, :rank], W)
-    if start.projection is None:
-        return start
-    return start._replace(x=passable(rows, factor.unwhiten(start.projection)))
+def noise_cut(R: Tensor, scale: Tensor, cutoff: float) -> Cut:
+    """Without the directions below `cutoff` for unit columns. W gives the shortest x for those."""
+    divisors = torch.where(scale > 0, scale, torch.inf)  # a zero column stays out of x
+    return _cut(*thin_svd(R / divisors.unsqueeze(-2)), divisors, cutoff)
 
 
-def in_given_units(rows: Rows, R: Tensor) -> Tensor:
-    """R for the columns as the caller gave them, up to one factor."""
-    return R if rows.units is None else R * (rows.units[0] / rows.units[0].max())
-
-
-def truncated(start: Start, rcond: float) -> Start | None:
-    """Without the singular values of A as given below `rcond` times the largest, if it has any."""
-    rows, factor = start.rows, start.factor
-    if factor.rank == 0:
-        return None
+def rcond_cut(R: Tensor, units: Tensor, rcond: float, noise: Cut | None) -> tuple[Cut, Tensor]:
+    """Without the singular values of R * units below `rcond` times the largest, and without what
+    `noise` has dropped. Also returns the basis of the x of least norm, where `as_given`."""
+    given = (R if noise is None else noise.U.mH @ R) * units.unsqueeze(-2)
     # With the columns in falling order, small singular values keep their own accuracy.
-    order = in_given_units(rows, factor.scale).argsort(descending=True)
-    U, sigma, Vh = accurate_svd(in_given_units(rows, factor.R).index_select(1, order))
-    (host,) = rows.verdict(sigma)
-    rank = int((host > rcond * host[0]).sum())
-    if rank == factor.rank:
-        return None
-    U = U[:, :rank]
-    W = in_given_units(rows, Vh[:rank].index_select(1, order.argsort())).mH / sigma[:rank]
-    # The right singular vectors give the solution of least norm. But they may be too coarse for
-    # the largest columns, or make terms so large that rounding spoils the fit. Not so the left.
-    safe, scale = factor.unwhiten(U), factor.scale.unsqueeze(1)
-    error, size, safe_size = rows.verdict(
-        *map(torch.linalg.vector_norm, (factor.R @ W - U, scale * W, scale * safe))
+    order = norms(given).argsort(-1, descending=True)
+    U, sigma, V = thin_svd(given.take_along_dim(order.unsqueeze(-2), -1))
+    V = V.take_along_dim(order.argsort(-1).unsqueeze(-1), -2)
+    cut = _cut(U, sigma, V, units.reciprocal(), rcond)
+    # The right singular vectors may be too coarse for the largest columns. The left are not.
+    if noise is None:
+        safe = cut._replace(W=triangular_inverse(R) @ cut.U, as_given=~cut.as_given)
+        return safe, cut.W
+    safe = cut._replace(U=noise.U @ cut.U, W=noise.W @ cut.U, as_given=~cut.as_given)
+    cuts = cut.kept.sum(-1) < noise.kept.sum(-1)
+    fields = (
+        torch.where(cuts.view(cuts.shape + (1,) * (ours.ndim - cuts.ndim)), ours, theirs)
+        for ours, theirs in zip(safe, noise, strict=True)
     )
-    if not (error < 1e-3 and size <= max(8 * safe_size, 1e-4 / rows.eps)):
-        return _restricted(start, U, safe)
-    U, T = torch.linalg.qr(factor.R @ W)
-    return _restricted(start, U, torch.linalg.solve_triangular(T, W, upper=True, left=False))
-
-
-def exact_factor(source: Rows, seed: int) -> Start:
-    """A factor as accurate as Householder's, not yet cut to its rank."""
-
-    def first_to_hold(rows: Rows) -> Start:
-        starts = candidates(rows, seed, rank_cutoff(rows.n, rows.wide), exact=True)
-        return next(start for start in starts if start.projection is not None or start.holds())
-
-    return within_range(source, first_to_hold)
+    return Cut(*fields), cut.W

@@ -1,10 +1,11 @@
 """Gradients pass through the linear maps, and are refused, never dropped, everywhere else."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
@@ -19,6 +20,29 @@ _TRACED_LEVELS = 1 if torch.__version__ >= "2.13" else 0
 def transformed() -> bool:
     """Whether forward mode or `torch.func` is at work. `requires_grad` shows neither."""
     return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
+
+
+def is_followed(operands: Iterable[Tensor | None]) -> bool:
+    """Whether a derivative may be taken. Under `vmap`, `requires_grad` does not tell."""
+    for t in operands:
+        while t is not None and not t.requires_grad and _functorch.is_functorch_wrapped_tensor(t):
+            t = _functorch.get_unwrapped(t)
+        if t is not None and t.requires_grad:
+            return True
+    return forward_ad._current_level >= 0
+
+
+def leading(operands: Sequence[Any], dims: Sequence[Any], cores: Sequence[int]) -> list[Any]:
+    """For a `vmap` rule: the mapped axis in front of all batch dimensions, which then broadcast."""
+    moved = [
+        t if t is None else t.unsqueeze(0) if dim is None else t.movedim(dim, 0)
+        for t, dim in zip(operands, dims, strict=False)
+    ]
+    depth = max(t.ndim - core for t, core in zip(moved, cores, strict=True) if t is not None)
+    return [
+        t if t is None else t[(slice(None),) + (None,) * (depth + core - t.ndim)]
+        for t, core in zip(moved, cores, strict=True)
+    ]
 
 
 class _Linear(torch.autograd.Function):

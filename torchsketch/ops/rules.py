@@ -12,7 +12,7 @@ from .binaries import library
 from .checks import check_countsketch, check_fwht
 from .gradients import refusing, tracked
 from .plain import KERNELS
-from .precision import acc_dtype
+from .precision import acc_dtype, wide_dtype
 
 
 def _fake_rows(A: Tensor, rows: int, *_: object) -> Tensor:
@@ -38,10 +38,21 @@ def _sums(x: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
     return x.new_empty((n, n) if gram else (0, 0)), x.new_empty(n + 1, m)
 
 
-def _fake_small_solve(A: Tensor, b: Tensor, *_: Tensor | None) -> tuple[Tensor, ...]:
-    (count, _d, n), m = A.shape, b.shape[2]
-    R, passes = A.new_empty(count, n, n, dtype=torch.float64), A.new_empty(count, dtype=torch.int64)
-    return A.new_empty(count, n, m), A.new_empty(count, m), R, passes
+def _fake_fold(A: Tensor, b: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    (*batch, _d, n), columns = A.shape, A.shape[-1] + b.shape[-1]
+    T = A.new_empty(*batch, n + 1, columns, dtype=wide_dtype(A.dtype))
+    return T, A.new_empty(*batch, columns, dtype=torch.float64)
+
+
+def _fake_fold_solve(A: Tensor, b: Tensor, *_: object) -> tuple[Tensor, ...]:
+    (*batch, _d, n), m = A.shape, b.shape[-1]
+    x, squares = A.new_empty(*batch, n, m), A.new_empty(*batch, m, dtype=A.dtype.to_real())
+    return *_fake_fold(A, b), x, squares, A.new_empty(batch, dtype=torch.int32)
+
+
+def _fake_small_svd(A: Tensor) -> tuple[Tensor, ...]:
+    *batch, _d, n = A.shape
+    return A.new_empty(A.shape), A.new_empty(*batch, n), A.new_empty(*batch, n, n)
 
 
 # These map each column of their first argument alone, to as many rows as their second says.
@@ -66,7 +77,9 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_normal_sums": lambda A, b, x, weights, P, gram, widen: _sums(x, gram),
     "_sparse_sums": lambda values, starts, columns, b, x, weights, gram: _sums(x, gram),
     "_residual_sums_cuda": lambda A, b, x, _: x.new_empty(x.shape[0], x.shape[1] + 1, x.shape[2]),
-    "_small_solve": _fake_small_solve,
+    "_fold": _fake_fold,
+    "_fold_solve": _fake_fold_solve,
+    "_small_svd": _fake_small_svd,
     "_divide": lambda *_: None,
     "_multiply": lambda *_: None,
     "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),

@@ -17,7 +17,7 @@ from ..inputs import (
     working_device,
 )
 from . import sparse
-from .base import Block, Rows, block_height
+from .base import Block, Rows, block_height, to_host
 
 
 def matrix_error(shape: tuple[int, ...]) -> ValueError:
@@ -107,12 +107,18 @@ class ArrayRows(Rows):
     def whole(self) -> Block:
         return Block(0, self._converted(self._A), self._converted(self._b), self._weights)
 
-    def blocks(self) -> Iterator[Block]:
-        ready = (
+    def _is_ready(self) -> bool:
+        return all(
             isinstance(a, Tensor) and a.dtype == self.dtype and a.device == self.device
             for a in (self._A, self._b)
         )
-        if self.is_sparse or all(ready):
+
+    def in_memory(self) -> Block | None:
+        fits = self._is_ready() or self.d <= max(self.height(), self.n)
+        return self.whole() if fits and not self.is_sparse else None
+
+    def blocks(self) -> Iterator[Block]:
+        if self.is_sparse or self._is_ready():
             yield self.whole()
             return
         height = self.height()
@@ -140,16 +146,37 @@ def _are_zero(a: Array, columns: np.ndarray) -> bool:
     return not torch.stack([part.index_select(1, chosen).any() for part in parts]).any()
 
 
-class BatchRows(Rows):
-    """Several problems of one shape, along the first axis of dense tensors."""
+def member_name(index: int, shape: tuple[int, ...]) -> str:
+    place = tuple(map(int, np.unravel_index(index, shape)))
+    return f"member {place[0] if len(place) == 1 else place} of the batch: " if shape else ""
 
-    def __init__(self, A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None) -> None:
-        super().__init__(A.shape[2], b.shape[2], A.dtype, A.device)
-        self._block, self.ridge = Block(0, A, b, weights), ridge
+
+class BatchRows(Rows):
+    """Dense tensors, with the members of a batch of this `shape` along one first axis."""
+
+    def __init__(self, block: Block, ridge: Tensor | None, shape: tuple[int, ...]) -> None:
+        A, b = block.A, block.b
+        super().__init__(A.shape[-1], b.shape[-1], A.dtype, A.device)
+        self._block, self.ridge, self.shape, self.batch = block, ridge, shape, A.shape[:-2]
 
     @property
     def d(self) -> int:
-        return self._block.A.shape[1]
+        return self._block.A.shape[-2]
+
+    @property
+    def has_weights(self) -> bool:
+        return self._block.weights is not None
+
+    def member(self, index: int) -> str:
+        return member_name(index, self.shape)
+
+    def in_memory(self) -> Block:
+        return self._block
 
     def blocks(self) -> Iterator[Block]:
         yield self._block
+
+    def are_zero(self, columns: np.ndarray) -> bool:
+        """`columns` run on from member to member."""
+        (used,) = to_host(torch.cat([t.any(-2) for t in self._block[1:3]], dim=-1))
+        return not used.ravel()[columns].any()

@@ -1,6 +1,6 @@
 """A least-squares problem as a source of row blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,23 @@ def block_height(columns: int, dtype: torch.dtype, device: torch.device, d: int 
     return max(min(-(-(d or 0) // 16), 2**30 // row_bytes), 2**25 // row_bytes, 1)
 
 
+def to_host(*tensors: Tensor) -> list[np.ndarray]:
+    """The one way to the host, which waits for the device once."""
+    if tensors[0].is_cpu:
+        return [t.numpy(force=True).copy() for t in tensors]
+    return [t.numpy() for t in packed(tensors, Tensor.cpu)]
+
+
+def packed(tensors: Sequence[Tensor], move: Callable[[Tensor], Tensor]) -> list[Tensor]:
+    """The tensors after one `move` of them all, in the widest of their precisions."""
+    flat = torch.cat([t.reshape(-1) for t in tensors]) if len(tensors) > 1 else tensors[0]
+    parts = move(flat.resolve_conj()).reshape(-1).split([t.numel() for t in tensors])
+    return [
+        (part if t.is_complex() else part.real).view(t.shape)
+        for t, part in zip(tensors, parts, strict=True)
+    ]
+
+
 class Rows:
     """The problem min sum(weights |A x - b|^2) + sum(ridge |x|^2), for A d x n and b d x m.
 
@@ -63,6 +80,9 @@ class Rows:
     in_range = False  # the data is known to be finite, and safe to square
     is_sparse = False
     can_sample = False  # rows can be had, and columns looked at, without a pass
+    most_passes: int | None = None  # where a pass is dear, or can be made only once
+    is_shared = False  # among processes
+    batch: tuple[int, ...] = ()  # of the blocks, with at most one dimension
 
     def __init__(self, n: int, m: int, dtype: torch.dtype, device: torch.device) -> None:
         self.n, self.m, self.device = n, m, device
@@ -84,6 +104,14 @@ class Rows:
         """One pass, in blocks as large as can be had without a copy."""
         raise NotImplementedError
 
+    def in_memory(self) -> Block | None:
+        """All rows as one dense block, if that takes no large copy."""
+        return None
+
+    def member(self, index: int) -> str:
+        """How an error begins that is about this member of the batch."""
+        return ""
+
     def sample(self, count: int) -> Block:
         """At least `count` evenly spaced rows, if `can_sample`."""
         raise NotImplementedError
@@ -94,44 +122,41 @@ class Rows:
 
     # Several processes may each hold some of the rows.
 
-    def combine(self, t: Tensor, *, maximum: bool = False) -> Tensor:
-        """The sum, or the maximum, of `t` over the processes."""
-        return t
+    def combine(self, *tensors: Tensor, maximum: bool = False) -> Sequence[Tensor]:
+        """Their sums, or their maxima, over the processes."""
+        return tensors
 
-    def stack(self, t: Tensor) -> Tensor:
-        """Every process's `t`, of at most n rows, one below the other among rows of zeros."""
-        return t
+    def gather(self, T: Tensor, roots: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Every process's triangle, of at most n + 1 rows, and its units."""
+        return [(T, roots)]
 
-    def agree(self, t: Tensor) -> Tensor:
-        """The leading process's `t`. LAPACK need not give the same bits on every machine."""
-        return t
-
-    def verdict(self, *tensors: Tensor) -> list[np.ndarray]:
-        """The one way to the host: waits for the device, and makes the processes agree."""
-        flat = torch.cat([t.reshape(-1) for t in tensors]) if len(tensors) > 1 else tensors[0]
-        values, parts = self.agree(flat).cpu().numpy().reshape(-1), []
-        for t in tensors:
-            parts.append(values[: t.numel()].reshape(t.shape))
-            values = values[t.numel() :]
-        return parts
+    def agree(self, *tensors: Tensor) -> Sequence[Tensor]:
+        """The leading process's. LAPACK need not give the same bits on every machine."""
+        return tensors
 
     @property
     def rounding(self) -> float:
         return torch.finfo(self.products).eps
 
     def zeros(self, *shape: int) -> Tensor:
-        return torch.zeros(shape, dtype=self.wide, device=self.device)
+        return torch.zeros(self.batch + shape, dtype=self.wide, device=self.device)
 
     def height(self) -> int:
         return block_height(self.n + self.m, self.products, self.device, self.d)
 
-    def small_blocks(self, *, dense: bool = False) -> Iterator[Block]:
-        """One pass, in blocks that are cheap to copy. Sparse ones are, unless made `dense`."""
+    def dense_blocks(self, height: int | None) -> Iterator[Block]:
+        """One pass, in blocks of at most so many rows."""
         for block in self.blocks():
-            if not is_sparse(block.A):
-                yield from block.split(self.height())
-            elif dense:
-                parts = block.split(self.height())
+            if is_sparse(block.A):
+                parts = block.split(height or self.height())
                 yield from (part._replace(A=sparse.dense(part.A)) for part in parts)
             else:
-                yield block
+                yield from block.split(height) if height else [block]
+
+    def small_blocks(self, *, dense: bool = False) -> Iterator[Block]:
+        """One pass, in blocks that are cheap to copy. Sparse ones are, unless made `dense`."""
+        if dense:
+            yield from self.dense_blocks(self.height())
+            return
+        for block in self.blocks():
+            yield from [block] if is_sparse(block.A) else block.split(self.height())

@@ -1,6 +1,6 @@
 """Problems that are derived from another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +17,7 @@ class DerivedRows(Rows):
         self.base, self.products, self.ridge = base, base.products, base.ridge
         self.units, self.in_range = base.units, base.in_range
         self.is_sparse, self.can_sample = base.is_sparse, base.can_sample
+        self.most_passes, self.batch, self.is_shared = base.most_passes, base.batch, base.is_shared
 
     @property
     def d(self) -> int | None:
@@ -35,14 +36,17 @@ class DerivedRows(Rows):
     def are_zero(self, columns: np.ndarray) -> bool:
         return self.base.are_zero(columns)
 
-    def combine(self, t: Tensor, *, maximum: bool = False) -> Tensor:
-        return self.base.combine(t, maximum=maximum)
+    def member(self, index: int) -> str:
+        return self.base.member(index)
 
-    def stack(self, t: Tensor) -> Tensor:
-        return self.base.stack(t)
+    def combine(self, *tensors: Tensor, maximum: bool = False) -> Sequence[Tensor]:
+        return self.base.combine(*tensors, maximum=maximum)
 
-    def agree(self, t: Tensor) -> Tensor:
-        return self.base.agree(t)
+    def gather(self, T: Tensor, roots: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return self.base.gather(T, roots)
+
+    def agree(self, *tensors: Tensor) -> Sequence[Tensor]:
+        return self.base.agree(*tensors)
 
 
 class CountedRows(DerivedRows):
@@ -51,6 +55,11 @@ class CountedRows(DerivedRows):
     def blocks(self) -> Iterator[Block]:
         self.passes += 1
         return self.base.blocks()
+
+    def in_memory(self) -> Block | None:
+        block = self.base.in_memory()
+        self.passes += block is not None
+        return block
 
 
 def widened(rows: Rows) -> Rows:

@@ -1,7 +1,8 @@
 """Row blocks that are spread over a process group."""
 
+import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .base import Block, Rows
+from .base import Block, Rows, packed
 from .derived import DerivedRows
 
 HEADER_BYTES = 256
@@ -85,6 +86,7 @@ class GroupRows(DerivedRows):
         self._group, self._first, self._d = group, sum(heights[: group.rank]), sum(heights)
         # Nothing that steers a branch may depend on this rank's own rows.
         self.is_sparse = self.can_sample = False
+        self.is_shared, self.most_passes = True, 2  # each pass takes two collectives
 
     @property
     def d(self) -> int:
@@ -100,13 +102,13 @@ class GroupRows(DerivedRows):
     def are_zero(self, columns: np.ndarray) -> bool:
         return False
 
-    def combine(self, t: Tensor, *, maximum: bool = False) -> Tensor:
-        return self._group.combine(t, maximum=maximum)
+    def combine(self, *tensors: Tensor, maximum: bool = False) -> Sequence[Tensor]:
+        return packed(tensors, functools.partial(self._group.combine, maximum=maximum))
 
-    def stack(self, t: Tensor) -> Tensor:
-        everyone = t.new_zeros(self._group.size, self.n, t.shape[1])
-        everyone[self._group.rank, : len(t)] = t
-        return self.combine(everyone).flatten(0, 1)
+    def gather(self, T: Tensor, roots: Tensor) -> list[tuple[Tensor, Tensor]]:
+        everyone = T.new_zeros(self._group.size, self.n + 2, T.shape[1])
+        everyone[self._group.rank, : len(T)], everyone[self._group.rank, -1] = T, roots
+        return [(own[:-1], own[-1].real) for own in self._group.combine(everyone)]
 
-    def agree(self, t: Tensor) -> Tensor:
-        return self._group.agree(t)
+    def agree(self, *tensors: Tensor) -> Sequence[Tensor]:
+        return packed(tensors, self._group.agree)

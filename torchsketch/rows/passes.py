@@ -12,7 +12,7 @@ from .products import block_sums
 
 
 def sketch_rows(rows: Rows, S: Sketch) -> tuple[Tensor, Tensor]:
-    """S A and S b, weighted. Later stages run once, before the processes combine their parts."""
+    """S A and S b, weighted. Later stages run once."""
     first, *rest = S._chain()
     parts: list[Tensor] = []
     for block in rows.blocks() if first._takes_sparse else rows.small_blocks(dense=True):
@@ -25,7 +25,7 @@ def sketch_rows(rows: Rows, S: Sketch) -> tuple[Tensor, Tensor]:
         parts = [rows.zeros(first.shape[0], size).to(rows.products) for size in (rows.n, rows.m)]
     for stage in rest:
         parts = [stage(part) for part in parts]
-    return rows.combine(parts[0]).to(rows.wide), rows.combine(parts[1]).to(rows.wide)
+    return parts[0].to(rows.wide), parts[1].to(rows.wide)
 
 
 class Sums(NamedTuple):
@@ -55,7 +55,10 @@ def _sums(
         empty = rows.zeros(0, rows.n + rows.m).to(rows.products)
         block = Block(0, empty[:, : rows.n], empty[:, rows.n :])
         G, total = block_sums(block, x, P, gram, rows.products, use_b)
-    total = rows.combine(total)
+    if G is None:
+        (total,) = rows.combine(total)
+    else:
+        G, total = rows.combine(G, total)
     return G, Sums(total[..., :-1, :], total[..., -1, :].real)
 
 
@@ -71,7 +74,6 @@ def gram_sums(rows: Rows, x: Tensor | None = None, P: Tensor | None = None) -> t
     """
     G, sums = _sums(rows, x, P, True, True)
     assert G is not None
-    G = rows.combine(G)
     if rows.ridge is not None and P is None:
         G.diagonal(0, -2, -1).add_(rows.ridge)
     elif rows.ridge is not None and P is not None:
@@ -80,8 +82,8 @@ def gram_sums(rows: Rows, x: Tensor | None = None, P: Tensor | None = None) -> t
 
 
 def passable(rows: Rows, x: Tensor) -> Tensor:
-    """x as a pass needs it: the same on every process, and exact in the dtype of the products."""
-    return rows.agree(x.to(rows.products).to(rows.wide))
+    """x as a pass needs it: exact in the dtype of the products."""
+    return x.to(rows.products).to(rows.wide)
 
 
 def largest_entries(t: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..inputs import is_sparse
 from . import sparse
-from .base import Block, Rows
+from .base import Block, Rows, to_host
 from .derived import DerivedRows
 from .passes import largest_entries
 
@@ -51,21 +51,21 @@ def within_range(rows: Rows, work: Callable[[Rows], Result]) -> Result:
 
 
 def require_finite(rows: Rows, sizes: Tensor) -> None:
-    """Takes the largest entry of each column of [A b]."""
-    (host,) = rows.verdict(sizes)
-    for name, part in (("A", host[: rows.n]), ("b", host[rows.n :])):
-        if not np.isfinite(part).all():
-            where = f" in column {np.argmin(np.isfinite(part))}" if len(part) > 1 else ""
-            raise torch.linalg.LinAlgError(
-                f"{name} contains NaN or Inf{where}; drop or fill those rows"
-            )
+    """Takes a size of each column of [A b], for each member."""
+    (host,) = to_host(sizes)
+    for member, column in np.argwhere(~np.isfinite(np.atleast_2d(host)))[:1]:
+        name, count = ("A", rows.n) if column < rows.n else ("b", rows.m)
+        where = f" in column {column - rows.n * (name == 'b')}" if count > 1 else ""
+        raise torch.linalg.LinAlgError(
+            f"{rows.member(member)}{name} contains NaN or Inf{where}; drop or fill those rows"
+        )
 
 
 def without_zeros(scales: Tensor) -> Tensor:
     """A zero column gets the smallest scale, so that its rounding noise cannot outweigh another."""
     positive = scales > 0
-    smallest = torch.where(positive, scales, torch.inf).amin().nan_to_num(posinf=1.0)
-    return torch.where(positive, scales, smallest)
+    smallest = torch.where(positive, scales, torch.inf).amin(-1, keepdim=True)
+    return torch.where(positive, scales, smallest.nan_to_num(posinf=1.0))
 
 
 def _power_of_two(sizes: Tensor) -> Tensor:
@@ -90,12 +90,12 @@ class RescaledRows(DerivedRows):
             if block.weights is not None:
                 sizes = _sizes(self._divided(block, units).weighted(self.wide)) * units
             weighted = weighted.maximum(sizes)
-        plain, weighted = self.combine(torch.stack([plain, weighted]), maximum=True)
+        plain, weighted = self.combine(plain, weighted, maximum=True)
         require_finite(self, plain)
         if base.ridge is not None:
             weighted[: self.n] = weighted[: self.n].maximum(base.ridge.sqrt())
-        units = self.agree(_power_of_two(without_zeros(weighted)))
-        self._before = self.agree(_power_of_two(torch.where(plain > 0, plain, units)))
+        units = _power_of_two(without_zeros(weighted))
+        self._before = _power_of_two(torch.where(plain > 0, plain, units))
         self._after = units / self._before
         self.units = units[: self.n], units[self.n :]
         if base.ridge is not None:
@@ -123,31 +123,32 @@ def _sizes(block: Block) -> Tensor:
     return torch.cat([largest_entries(block.A), largest_entries(block.b)])
 
 
-def _unit_ratios(rows: Rows) -> tuple[Tensor, Tensor]:
-    """Two factors that take x to the caller's units. Their product might overflow."""
-    assert rows.units is not None
-    exponents = rows.units[1].log2().round() - rows.units[0].log2().round().unsqueeze(1)
-    half = (exponents / 2).round()
-    return half.exp2(), (exponents - half).exp2()
+def unit_ratios(of_A: Tensor, of_b: Tensor) -> Tensor:
+    """From the roots of the units. Twice this takes x to the caller's: once might overflow."""
+    limits = torch.finfo(torch.float64)
+    return (of_b.unsqueeze(-2) / of_A.unsqueeze(-1)).clamp(limits.tiny, 1 / limits.tiny)
 
 
 def original_solution(rows: Rows, x: Tensor) -> Tensor:
     """x in the caller's units and dtype. Only data that was rescaled can make it overflow."""
     if rows.units is None:
-        return rows.agree(x.to(rows.dtype).contiguous())
-    first, second = _unit_ratios(rows)
-    return require_representable(rows, x * first * second)
+        return x.to(rows.dtype).contiguous()
+    exponents = rows.units[1].log2().round() - rows.units[0].log2().round().unsqueeze(1)
+    half = (exponents / 2).round()
+    return require_representable(rows, x * half.exp2() * (exponents - half).exp2())
 
 
 def require_representable(rows: Rows, x: Tensor) -> Tensor:
-    x = rows.agree(x.to(rows.dtype).contiguous())
-    if not rows.verdict(x.isfinite().all())[0]:
+    x = x.to(rows.dtype).contiguous()
+    (finite,) = to_host(x.isfinite().flatten(x.ndim - min(x.ndim, 2)).all(-1))
+    if not finite.all():
         raise torch.linalg.LinAlgError(
-            f"the solution is too large for {rows.dtype}; rescale A or b, or use a wider dtype"
+            f"{rows.member(int(finite.argmin()))}the solution is too large for {rows.dtype}; "
+            "rescale A or b, or use a wider dtype"
         )
     return x
 
 
 def as_returned(rows: Rows, x: Tensor) -> Tensor:
     """x with the rounding that the caller's dtype will give it."""
-    return rows.agree(x.to(rows.dtype).to(rows.wide))
+    return x.to(rows.dtype).to(rows.wide)

@@ -37,6 +37,7 @@ class StreamRows(Rows):
             raise TypeError(f"batches must be an iterable of (A, b), not {type(batches).__name__}")
         self._name, self._batches, self._passes = name, batches, 0
         self._bar = _load_tqdm() if progress else None
+        self.most_passes = 1 if isinstance(batches, Iterator) else 2
         self._d: int | None = None
         self._weighted = False
         self._checksum: Tensor | None = None
@@ -143,7 +144,8 @@ class StreamRows(Rows):
             for block in self._joined():
                 yield block._replace(offset=count)
                 count += len(block.b)
-                checksum += checksum_of(block)
+                if self.most_passes != 1:
+                    checksum += checksum_of(block)
                 if bar is not None:
                     bar.update(len(block.b))
         finally:
@@ -153,7 +155,7 @@ class StreamRows(Rows):
             raise ValueError(
                 f"the length of the stream changed between passes, from {self._d} rows to {count}"
             )
-        if self._checksum is not None and self.verdict(checksum != self._checksum)[0]:
+        if self._checksum is not None and bool(checksum != self._checksum):
             raise ValueError(
                 "the rows of the stream changed between passes; switch off random augmentation, "
                 "and drop_last if the stream is shuffled"

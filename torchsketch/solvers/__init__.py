@@ -1,4 +1,4 @@
-"""One public function to a file, and what they share: refinement, batches, results, gradients."""
+"""What users call, one solver to a file. What the solvers share is in `fit`."""
 
 from .leverage_scores import leverage_scores
 from .lstsq import lstsq

@@ -1,22 +1,24 @@
 """Leverage scores: how much each row of A weighs in a fit."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..factors import pilot as pilots
-from ..factors.factor import Factor, Start, gaussian
-from ..factors.rank import exact_factor, rank_cutoff, revealed
+from ..factors.choice import exact_factor
+from ..factors.factor import Start, gaussian, norms
+from ..factors.rank import may_lack_rank, noise_cut, rank_cutoff
+from ..fit.calls import eager
+from ..fit.matrices import as_matrix, each_matrix, rows_without_sides
 from ..ops.gradients import refusing, tracked
 from ..ops.precision import no_autocast, product_dtype
 from ..rows.base import Rows, block_height
 from ..rows.derived import widened
 from ..rows.products import product
-from ..rows.scaling import within_range, without_zeros
+from ..rows.scaling import within_range
 from ..sketches.arguments import resolve_seed
-from .calls import eager
-from .matrices import as_matrix, each_matrix, rows_without_sides
 
 _NAME = "torchsketch.leverage_scores"
 # With more columns, approximate row norms are taken in so many random directions.
@@ -45,20 +47,23 @@ def _one(A: Any, device: torch.device, approximate: bool, seed: int) -> Tensor:
     if not source.d or not source.n:
         return scores
     sketched = approximate and not pilots.is_short(source)
-    start = (
-        within_range(source, lambda rows: _sketched(rows, seed))
-        if sketched
-        else exact_factor(source, seed)
+    by_sketch = functools.partial(_sketched, seed=seed)
+    _, rows, factor, *_ = (
+        within_range(source, by_sketch) if sketched else exact_factor(source, seed)
     )
-    rows, factor = start.rows, revealed(start, rank_cutoff(source.n, source.dtype)).factor
-    W, rank = factor.explicit_whitener(), factor.rank
+    cutoff = rank_cutoff(source.n, source.dtype)
+    if factor.whitener is None and not may_lack_rank(factor.R, cutoff):
+        W = factor.explicit_whitener()
+    else:
+        cut = noise_cut(factor.R, norms(factor.R), cutoff)
+        W = cut.W[:, : int(cut.kept.sum())]
+    rank, growth = W.shape[1], float(torch.linalg.vector_norm(norms(factor.R).unsqueeze(1) * W))
     if sketched:
         # The inverse of a sketched Gram matrix is too large by k / (k - rank), on average.
         W = W * (1 - rank / pilots.default_size(rows.n)) ** 0.5
         if rank > _DIRECTIONS:
             W = W @ gaussian(W, rank, _DIRECTIONS, seed % 2**63) * _DIRECTIONS**-0.5
     # In float32 a product loses as many digits as A is ill-conditioned.
-    (growth,) = rows.verdict(factor.growth)
     narrow = rows.units is None and growth * source.eps < (0.01 if sketched else 1e-5)
     W = W.to(product_dtype(scores.new_empty(0, dtype=source.dtype)) if narrow else rows.wide)
     with no_autocast(rows.device):
@@ -70,7 +75,4 @@ def _one(A: Any, device: torch.device, approximate: bool, seed: int) -> Tensor:
 
 
 def _sketched(rows: Rows, seed: int) -> Start:
-    pilot = pilots.from_sketch(widened(rows), None, seed)
-    growth = pilot.scale.new_full((), pilot.growth)
-    factor = Factor(pilot.R, without_zeros(pilot.scale), growth, growth)
-    return Start("sketch", rows, factor, projection=pilot.z)
+    return pilots.from_sketch(widened(rows), None, seed).start(rows)

@@ -1,18 +1,23 @@
-"""`lstsq` for arrays as users bring them. batches.py takes it from here, and then solve.py."""
+"""`lstsq` for arrays as users bring them. fit/arrays.py takes it from here."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
-from ..inputs import as_array, home_device, is_sparse, working_dtype
+from torch import Tensor
+
+from ..fit.arrays import solve_arrays
+from ..fit.calls import deliver, eager
+from ..fit.gradients import differentiable, wants_gradient
+from ..fit.options import Options, as_ridge, check_ridge
+from ..fit.plain import solve_plain
+from ..fit.problem import Problem
+from ..fit.result import LstsqReport, LstsqResult, lazy_result
+from ..fit.solved import Solved
+from ..inputs import as_array, home_device, is_dense_tensor, is_sparse, working_dtype
 from ..ops.gradients import tracked
 from ..rows.arrays import as_weights, check_not_negative, matrix_error
 from ..tables import warn_if_misaligned
-from .batches import Problem, solve_batch
-from .calls import deliver, eager
-from .gradients import differentiable, is_dense_tensor, wants_gradient
-from .options import Options, as_ridge, check_ridge
-from .result import LstsqReport, LstsqResult, Solved, lazy_result
 
 _NAME = "torchsketch.lstsq"
 _DRIVERS = (None, "gels", "gelsy", "gelsd", "gelss")
@@ -41,8 +46,7 @@ def lstsq(
     relative singular value of max(16, 4 sqrt(n)) eps. With `ridge` or `rcond` that eps is
     float64's, and `rcond` also drops the singular values of A as given below `rcond` times the
     largest. Where A lacks rank, x is the solution of least norm, unless rounding that one would
-    spoil the fit: then it is the shortest for unit columns. In float32, directions below the
-    cut-off are kept if they clearly improve the fit.
+    spoil the fit: then it is the shortest for unit columns. The rank never depends on b.
 
     `report`, such as `print`, is called with an `LstsqReport` for each matrix, at the cost of one
     more pass. `driver` is accepted so that calls of `torch.linalg.lstsq` run, and has no effect.
@@ -51,8 +55,12 @@ def lstsq(
     """
     if driver not in _DRIVERS:
         raise ValueError(f"driver must be one of {_DRIVERS}, not {driver!r}")
-    solver = functools.partial(_checked_solve, options=Options.checked(rcond, seed, report))
-    device, given = home_device(A, b, weights), (A, b, weights, ridge)
+    options = Options.checked(rcond, seed, report)
+    given, bare = (A, b, weights, ridge), weights is None and rcond is None and report is None
+    bare = bare and type(A) is type(b) is Tensor and type(ridge) is float and not ridge
+    if bare and not wants_gradient(given) and (result := solve_plain(A, b)):
+        return result
+    device = home_device(A, b, weights)
     if is_sparse(A) or is_sparse(b):
         tracked(_NAME, given)  # under `torch.func`, refuses before they are converted
     warn_if_misaligned(A=A, b=b, weights=weights)
@@ -70,9 +78,10 @@ def lstsq(
     problem = Problem(A, columns, weights, as_ridge(ridge, n, device), working_dtype(A, b), device)
 
     if wants_gradient(given) and not is_sparse(A) and not is_sparse(b):
+        solver = functools.partial(_checked_solve, options=options._replace(for_gradient=True))
         return lazy_result(*differentiable(_NAME, problem, solver), vector)
     followed = tracked(_NAME, given)
-    return deliver(_NAME, solver(problem), d, vector, device, followed)
+    return deliver(_NAME, _checked_solve(problem, options), d, vector, device, followed)
 
 
 def _checked_solve(problem: Problem, options: Options) -> Solved:
@@ -82,4 +91,4 @@ def _checked_solve(problem: Problem, options: Options) -> Solved:
         weights = weights.detach()
         check_not_negative("weights", weights)
     A, b = (as_array("", a) if is_dense_tensor(a) else a for a in (A, b))
-    return solve_batch(Problem(A, b, weights, check_ridge(ridge), dtype, device), options)
+    return solve_arrays(Problem(A, b, weights, check_ridge(ridge), dtype, device), options)

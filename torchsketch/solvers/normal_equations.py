@@ -8,14 +8,13 @@ from torch import Tensor
 from ..factors.factor import Start
 from ..factors.gram import cholesky
 from ..factors.rank import may_lack_rank, rank_cutoff
-from ..rows.base import Rows
+from ..fit.calls import eager
+from ..fit.full_rank import solve_tall
+from ..fit.refinement import Fit
+from ..fit.solved import Solved, from_fit
+from ..rows.base import Rows, to_host
 from ..rows.passes import gram_sums
 from ..rows.scaling import require_in_range
-from .calls import eager
-from .refinement import Fit
-from .result import Solved
-from .solve import package
-from .tall import solve_tall
 
 
 @eager
@@ -34,17 +33,15 @@ def _solve(rows: Rows) -> Solved:
     G, sums = gram_sums(rows)
     start = Start("normal equations", rows, cholesky(rows, G, math.inf), None, sums)
     factor, cutoff = start.factor, rank_cutoff(rows.n, rows.dtype) ** 0.5
-    growth, contraction, *sizes = rows.verdict(*start.evidence())
+    growth, contraction, *sizes = to_host(*start.evidence())
     if sizes:
         require_in_range(rows, sizes[0])
     # Cholesky often succeeds on a Gram matrix whose smallest eigenvalues are only rounding.
-    if not contraction < 1 or may_lack_rank(
-        rows, factor.R, factor.scale, float(growth), cutoff / 2
-    ):
+    if not contraction < 1 or may_lack_rank(factor.R, cutoff / 2, float(growth)):
         raise torch.linalg.LinAlgError(
             "A is rank-deficient, or too ill-conditioned for the normal equations: its condition "
             f"number is above {1 / cutoff:.0e}; use torchsketch.lstsq"
         )
-    return package(
+    return from_fit(
         Fit(start, factor.unwhiten(factor.whiten(sums.gradient)), sums.squares, math.nan)
     )

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..factors.choice import exact_factor
 from ..factors.orthogonal import diagonal_signs, given_R, with_positive_diagonal
-from ..factors.rank import exact_factor
+from ..fit.calls import eager
+from ..fit.matrices import as_matrix, each_matrix, orthogonalise, rows_without_sides
 from ..ops.gradients import refusing, tracked
 from ..sketches.arguments import resolve_seed
-from .calls import eager
-from .matrices import as_matrix, each_matrix, orthogonalise, rows_without_sides
 
 _NAME = "torchsketch.qr"
 

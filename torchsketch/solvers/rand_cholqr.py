@@ -5,21 +5,22 @@ import functools
 import torch
 from torch import Tensor
 
-from ..factors.householder import by_householder
+from ..factors.factor import Start
+from ..factors.gram import cholesky
 from ..factors.orthogonal import orthogonalised
-from ..factors.preconditioned import by_preconditioning
-from ..factors.rank import revealed
+from ..factors.preconditioned import composed, preconditioned_gram
+from ..fit.calls import eager
+from ..fit.full_rank import full_rank_pilot, lost_rank_error, rows_of, solve_tall, tall_problem
+from ..fit.options import Options
+from ..fit.refinement import refine
+from ..fit.solve import solve
+from ..fit.solved import Solved, from_fit
 from ..inputs import as_tensor
 from ..ops.gradients import refusing, tracked
 from ..rows.base import Rows
 from ..rows.scaling import within_range
 from ..sketches import Sketch
 from ..sketches.arguments import resolve_seed
-from .calls import eager
-from .refinement import refine, unrefined
-from .result import Solved
-from .solve import package
-from .tall import full_rank_pilot, lost_rank_error, rows_of, solve_tall, tall_problem
 
 
 @eager
@@ -35,11 +36,8 @@ def rand_cholqr(
     Equivalent to `torch.linalg.qr(A)`, up to the signs of the columns of Q.
     """
     name, seed = "torchsketch.rand_cholqr", resolve_seed(seed)
-    no_b = A
-    if isinstance(A, Tensor):
-        no_b = torch.empty((*A.shape[:1], 0), dtype=A.dtype, device=A.device)
-    elif hasattr(type(A), "tocsr"):
-        return rand_cholqr(as_tensor("A", A), sketch, seed=seed)
+    A = A if isinstance(A, Tensor) else as_tensor("A", A)
+    no_b = torch.empty((*A.shape[:1], 0), dtype=A.dtype, device=A.device)
     problem, followed = tall_problem("rand_cholqr", A, no_b, sketch), tracked(name, [A])
 
     def factorise(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -69,9 +67,9 @@ def rand_cholqr_lstsq(
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
     pilot = full_rank_pilot(rows, sketch, seed)  # S A = Q R0
-    start = by_preconditioning(rows, pilot)  # R = R1 R0, where R1^H R1 = Q0^H Q0 for Q0 = A R0^-1
-    fit = refine(start) if rows.m else unrefined(start)
-    if fit is None:  # the sketch was poor, or A is close to lacking rank
-        start = revealed(by_householder(rows), 0)
-        fit = refine(start) or unrefined(start)
-    return package(fit)
+    G, P, x0, sums = preconditioned_gram(rows, pilot)  # G = (A P)^H (A P), where P = R0^-1
+    R1 = cholesky(rows, G)
+    R = composed(rows, R1, P, pilot)  # R1 R0
+    fit = refine(Start("rand_cholqr", rows, R, x0, sums)) if rows.m else None
+    # Without a fit the sketch was poor, or A is close to lacking rank.
+    return solve(rows, Options(seed=seed)) if fit is None else from_fit(fit)

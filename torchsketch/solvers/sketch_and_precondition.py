@@ -10,20 +10,19 @@ import math
 import torch
 from torch import Tensor
 
-from ..factors.factor import USABLE, Factor, Start, norms, stable_contraction
-from ..factors.pilot import Pilot, default_size
-from ..factors.preconditioned import by_preconditioning
-from ..rows.base import Rows
+from ..factors.factor import USABLE, Factor, norms
+from ..factors.pilot import default_size
+from ..fit.calls import eager
+from ..fit.full_rank import full_rank_pilot, solve_tall
+from ..fit.options import Options
+from ..fit.refinement import Correction, refine
+from ..fit.solve import solve
+from ..fit.solved import Solved, from_fit
+from ..rows.base import Rows, to_host
 from ..rows.derived import widened
 from ..rows.passes import passable, residual_sums
 from ..sketches import Sketch
 from ..sketches.arguments import resolve_seed
-from .calls import eager
-from .options import Options
-from .refinement import Correction, refine, unrefined
-from .result import Solved
-from .solve import package, solve
-from .tall import full_rank_pilot, solve_tall
 
 _MAX_ITERATIONS = 200
 # On a GPU a solve takes this many, unseen, and refinement's own verdict says if another is needed.
@@ -45,26 +44,15 @@ def sketch_and_precondition(
     Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
     """
     solver = functools.partial(_solve, sketch=sketch, seed=resolve_seed(seed))
-    return solve_tall("sketch_and_precondition", A, b, sketch, solver)
+    return solve_tall("sketch_and_precondition", A, b, sketch, solver, has_own_R=False)
 
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
     pilot = full_rank_pilot(rows, sketch, seed, _cheapest_size(rows))  # S A = Q R0
     rows = widened(rows)  # of the passes alone, which then take an x in float64
-    growth = pilot.scale.new_full((), pilot.growth)
-    factor = Factor(pilot.R, pilot.scale, growth, stable_contraction(rows, growth))
-    start = Start("sketch", rows, factor, passable(rows, pilot.solution()))
-    fit = refine(start, _ConjugateGradients(rows, factor)) if rows.m else unrefined(start)
-    if fit is None:
-        return solve(rows, Options(seed=seed))
-    return package(fit)._replace(inverse=functools.partial(_inverse, rows, pilot, seed))
-
-
-def _inverse(rows: Rows, pilot: Pilot, seed: int) -> tuple[Tensor, ...]:
-    """A gradient needs R itself, and so a Gram matrix after all."""
-    start = by_preconditioning(rows, pilot)
-    solved = package(unrefined(start)) if start.holds() else solve(rows, Options(seed=seed))
-    return solved.inverse()
+    start = pilot.start(rows)._replace(x=passable(rows, pilot.solution()))
+    fit = refine(start, _ConjugateGradients(rows, start.factor)) if rows.m else None
+    return solve(rows, Options(seed=seed)) if fit is None else from_fit(fit)
 
 
 def _cheapest_size(rows: Rows) -> int:
@@ -112,7 +100,7 @@ class _ConjugateGradients:
             misfit = (objective - 1.01 * energy).clamp(min=0).sqrt()
             enough = 0.02 * rows.eps * norms(scale * (x + dx)).maximum(misfit)
             goal = (enough * lowest.sqrt()).maximum(drift / 16 * first.sqrt())
-            reached, worst = rows.verdict((squares <= goal**2).all(), drift.max())
+            reached, worst = to_host((squares <= goal**2).all(), drift.max())
             if reached or not worst <= USABLE:
                 break
         # Rounding lets the recurrence drift from the true residual by this share of the first.

@@ -2,25 +2,22 @@
 
 import contextlib
 import functools
-import math
 
 import torch
 from torch import Tensor
 
 from ..factors import pilot as pilots
-from ..factors.factor import Factor, Start
 from ..factors.rank import rank_cutoff, revealed_rank
+from ..fit.calls import eager
+from ..fit.full_rank import full_rank_pilot, rows_of, solve_tall, tall_problem
+from ..fit.gradients import wants_gradient
+from ..fit.refinement import Fit
+from ..fit.solved import Solved, from_fit
 from ..inputs import is_sparse
 from ..ops.gradients import refusing, tracked
 from ..rows.base import Rows
 from ..sketches import Sketch
 from ..sketches.arguments import resolve_seed
-from .calls import eager
-from .gradients import wants_gradient
-from .refinement import Fit
-from .result import Solved
-from .solve import package
-from .tall import full_rank_pilot, rows_of, solve_tall, tall_problem
 
 _NAME = "sketch_and_solve"
 
@@ -53,20 +50,19 @@ def sketch_and_solve(
 
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
-    return _packaged(rows, full_rank_pilot(rows, sketch, seed))  # S A = Q R0, z = Q^H S b
+    return _solved(rows, full_rank_pilot(rows, sketch, seed))  # S A = Q R0, z = Q^H S b
 
 
 def _solve_sketched(rows: Rows) -> Solved:
     _, Y, z, _ = rows.sample(rows.d or 1).weighted(rows.wide)
     pilot = pilots.from_reduced(rows, Y, z)
-    if revealed_rank(rows, pilot, rank_cutoff(rows.n, rows.dtype)) < rows.n:
+    if revealed_rank(pilot.R, rank_cutoff(rows.n, rows.dtype), pilot.growth) < rows.n:
         raise torch.linalg.LinAlgError(
             "A is rank-deficient, or the sketch lost rank; use torchsketch.lstsq"
         )
-    return _packaged(rows, pilot)
+    return _solved(rows, pilot)
 
 
-def _packaged(rows: Rows, pilot: pilots.Pilot) -> Solved:
-    x, unknown = pilot.solution(), pilot.scale.new_empty(())
-    start = Start("sketch", rows, Factor(pilot.R, pilot.scale, unknown, unknown))
-    return package(Fit(start, x, unknown.expand(rows.m), math.nan))
+def _solved(rows: Rows, pilot: pilots.Pilot) -> Solved:
+    x = pilot.solution()  # R0 x = z
+    return from_fit(Fit(pilot.start(rows), x, x.real.new_zeros(rows.m), pilot.growth))

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..fit.calls import eager
+from ..fit.matrices import as_matrix, dense_rows, each_matrix, orthogonalise, rows_without_sides
 from ..ops.gradients import refusing, tracked
 from ..ops.precision import accurate_svd
 from ..sketches.arguments import resolve_seed
-from .calls import eager
-from .matrices import as_matrix, dense_rows, each_matrix, orthogonalise, rows_without_sides
 
 _NAME = "torchsketch.svd"
 

@@ -118,6 +118,70 @@ struct ResidualParams {
   double* sums;     // members x (n + 1) x m
 };
 
+// Matrices of one shape, `step` elements apart.
+struct Batch : Matrix {
+  int64_t step;
+
+  template <class T>
+  SKETCH_INLINE const T* of(int64_t member, int64_t row, int64_t col) const {
+    return at<T>(row, col) + member * step;
+  }
+};
+
+// Flags of a solve by the fold. ops/factorise.py has the same.
+enum Status : int32_t {
+  kDoubtful = 1,
+  kNotFinite = 2,
+  kOverflow = 4,
+  kRescaled = 8,
+  kRefined = 16
+};
+
+// When a solution is in doubt, and when it is refined. The growth is |(R / its column norms)^-1|_F,
+// and the size is |x| for columns of unit norm.
+struct FoldRule {
+  double doubtful;  // a larger growth may mean that A lacks rank
+  double benign;    // up to this growth nothing is refined,
+  double noise;     // and beyond it only where |r| is below this share of the size,
+  double gain;      // or |r| times the growth is below this one
+};
+
+// For each member, the triangle [R z; 0 t] of the QR factorisation of [sqrt(W) a, sqrt(W) b;
+// sqrt(ridge) 0], where t holds the norm of what is left of each column of b. Column k was first
+// divided by roots[k]^2, which is 1 unless its squares would leave the range. roots[k] is Inf if
+// the column is not finite. Complex matrices have their strides in real elements.
+struct FoldParams {
+  Batch a, b;
+  Matrix weights, ridge;  // members x rows and members x n, in float64, or without data
+  int64_t members;
+  bool complex;
+  double* triangle;  // members x (n + 1) x (n + m)
+  double* roots;     // members x (n + m)
+  // With a status, the least-squares problem is solved too.
+  int32_t* status;  // members
+  void* x;          // members x n x m, in the type of a
+  void* squares;    // members x m: r^H W r
+  FoldRule rule;
+};
+
+// Sums of magnitudes within this factor of 1 are safe to square, with room for any rounding noise.
+constexpr double kFoldRange = 0x1p200;
+// What is left of a column in that range is nothing beside it if its squares sum to less than this.
+constexpr double kFoldFloor = 0x1p-900;
+
+// a = u diag(sigma) v^T for each member, in float64, with falling sigma and rows >= cols. A column
+// of u is zero if its sigma is.
+struct SvdParams {
+  Batch a;
+  int64_t members;
+  double *u, *sigma, *v;  // members x rows x cols, members x cols, members x cols x cols
+};
+
+// Jacobi's method converges quadratically, and takes about ten sweeps. This only stops it on NaN.
+constexpr int kMaxSweeps = 60;
+// A column that has shrunk to this share of its squared norm, (eps / 16)^2, is rounding alone.
+constexpr double kSpentShare = 0x1p-112;
+
 // Scratch memory, aligned to 64 bytes, that lives until the op returns.
 class Workspace {
  public:

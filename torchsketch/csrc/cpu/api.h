@@ -63,18 +63,6 @@ struct SparseSumsParams {
   double *gram, *sums;
 };
 
-// Solves each member of a batch by itself, unless that takes more than the normal equations.
-struct SmallSolveParams {
-  Matrix a, b;  // of the first member, in one type
-  Weights weights;
-  int64_t members, a_step, b_step, weights_step;
-  const double* ridge;  // n, or null
-  void* x;              // members x n x m, in the type of a
-  void* squares;        // members x m, likewise
-  double* factor;       // members x n x n, the R of the Gram matrix
-  int64_t* passes;      // members; 0 for one that is left unsolved
-};
-
 // q = a r^-1 for an upper triangular r, or q = a r for any square one, all of one type. q is
 // contiguous, and may be a.
 struct RightFactorParams {
@@ -108,7 +96,8 @@ struct Kernels {
   void (*draw)(const Context&, const DrawParams&);
   void (*normal_sums)(const Context&, const NormalSumsParams&);
   void (*sparse_sums)(const Context&, const SparseSumsParams&);
-  void (*small_solve)(const Context&, const SmallSolveParams&);
+  void (*fold)(const Context&, const FoldParams&);
+  void (*small_svd)(const Context&, const SvdParams&);
   void (*divide)(const Context&, const RightFactorParams&);
   void (*multiply)(const Context&, const RightFactorParams&);
 };
@@ -128,5 +117,7 @@ inline void fwht(const Context& c, const FwhtParams& p) { c.kernels.fwht(c, p); 
 inline void srht(const Context& c, const SrhtParams& p) { c.kernels.srht(c, p); }
 inline void gaussian(const Context& c, const GaussianParams& p) { c.kernels.gaussian(c, p); }
 inline void draw(const Context& c, const DrawParams& p) { c.kernels.draw(c, p); }
+inline void fold(const Context& c, const FoldParams& p) { c.kernels.fold(c, p); }
+inline void small_svd(const Context& c, const SvdParams& p) { c.kernels.small_svd(c, p); }
 
 }  // namespace sketch::cpu

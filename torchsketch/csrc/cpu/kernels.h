@@ -29,12 +29,13 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 #include "countsketch.h"
 #include "countsketch_csr.h"
 #include "divide.h"
+#include "fold.h"
 #include "fwht.h"
 #include "gaussian.h"
+#include "jacobi.h"
 #include "kronecker.h"
 #include "multiply.h"
 #include "normal_sums.h"
-#include "small_solve.h"
 #include "sparse_sums.h"
 #include "srht.h"
 
@@ -55,7 +56,8 @@ const Kernels SKETCH_TABLE = {SKETCH_NAME,
                               run_draw,
                               run_normal_sums,
                               run_sparse_sums,
-                              run_small_solve,
+                              run_fold,
+                              run_small_svd,
                               run_divide,
                               run_multiply};
 

@@ -1,6 +1,7 @@
 // Registers the CPU kernels of the solvers with torch.
 #include <tuple>
 
+#include "../factor_binding.h"
 #include "session.h"
 
 namespace sketch::cpu {
@@ -63,35 +64,6 @@ std::tuple<Tensor, Tensor> sparse_sums_op(Tensor values, Tensor starts, Tensor c
   return {s.gram, s.sums};
 }
 
-std::tuple<Tensor, Tensor, Tensor, Tensor> small_solve_op(Tensor a, Tensor b, Optional weights,
-                                                          Optional ridge) {
-  require_acc_type(a);
-  require(a.dim() == 3 && b.dim() == 3 && a.size(2) > 0 && a.scalar_type() == b.scalar_type(),
-          "A and b must be batches of matrices of one dtype, and A must have a column");
-  const int64_t members = a.size(0), d = a.size(1), n = a.size(2), m = b.size(2);
-  require_shape(b, {members, d, m}, "b");
-  SmallSolveParams p{first_member(a), first_member(b), {}, members, a.stride(0), b.stride(0)};
-  if (weights) {
-    p.weights = {as_doubles(*weights, {members, d}, "weights"), weights->stride(1)};
-    p.weights_step = weights->stride(0);
-  }
-  if (ridge) {
-    ridge = packed(*ridge);
-    p.ridge = as_doubles(*ridge, {n}, "ridge");
-  }
-  Session session(a);
-  Tensor x = session.empty({members, n, m}, a.scalar_type());
-  Tensor squares = session.empty({members, m}, a.scalar_type());
-  Tensor factor = session.empty({members, n, n}, ScalarType::Double);
-  Tensor passes = session.empty({members}, ScalarType::Long);
-  p.x = x.mutable_data_ptr();
-  p.squares = squares.mutable_data_ptr();
-  p.factor = doubles(factor);
-  p.passes = static_cast<int64_t*>(passes.mutable_data_ptr());
-  if (members > 0) session.context.kernels.small_solve(session.context, p);
-  return {x, squares, factor, passes};
-}
-
 // Without A, Q itself is the source.
 template <auto Kernel>
 void right_factor_op(Tensor q, Optional a, Tensor r) {
@@ -115,7 +87,7 @@ void right_factor_op(Tensor q, Optional a, Tensor r) {
 STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   m.impl("_normal_sums", TORCH_BOX(&normal_sums_op));
   m.impl("_sparse_sums", TORCH_BOX(&sparse_sums_op));
-  m.impl("_small_solve", TORCH_BOX(&small_solve_op));
+  register_factor_ops<Session>(m, "");
   m.impl("_divide", TORCH_BOX(&right_factor_op<&Kernels::divide>));
   m.impl("_multiply", TORCH_BOX(&right_factor_op<&Kernels::multiply>));
 }

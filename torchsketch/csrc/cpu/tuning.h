@@ -56,6 +56,19 @@ constexpr int64_t kSparseRowsPerFlush = 2048;
 // Up to this many columns, each thread sums a sparse Gram matrix of its own.
 constexpr int64_t kCopiedGramColumns = 1024;
 
+// A block of the fold stays in the level-1 cache if it can. More rows than the most would lengthen
+// its sums, and fewer than the least would not pay for a reflection's square root.
+constexpr int64_t kFoldBlockBytes = 20 << 10, kLeastFoldRows = 16, kMostFoldRows = 32;
+// Each block adds a rounding to a triangle, so a new one is begun after so many, or after twice as
+// many rows as there are columns, by when joining two costs little.
+constexpr int64_t kBlocksPerLeaf = 8;
+// With fewer columns, reading float32 rows takes longer than folding them.
+constexpr int64_t kLeastGramColumns = 8;
+// Vector multiply-adds that pay for waking a thread.
+constexpr int64_t kTaskProducts = 1 << 16;
+// The work of threads that share one fold, over that of a single one: they wait, and join alone.
+constexpr double kTeamOverhead = 1.25;
+
 // The share of the level-2 cache that a working set may take.
 constexpr int64_t cache_budget(int64_t cache_bytes) { return cache_bytes * 5 / 8; }
 

@@ -14,19 +14,22 @@ from ..ops.gradients import refusing
 from ..ops.memory import free_memory
 from ..rows.base import Rows
 from ..sketches import Sketch
-from .result import LstsqResult, Solved, lazy_result
+from .result import LstsqResult, lazy_result
+from .solved import Solved
 
 Params = ParamSpec("Params")
 Result = TypeVar("Result")
 
+# Smaller factors are not worth asking for the free memory. A solve holds about so many at once.
+_CHECKED_ORDER, _FACTORS_HELD = 2048, 5
 
-def as_member(index: tuple[int, ...], solver: Callable[[Any], Result], member: Any) -> Result:
-    """`solver(member)`, whose error says where in the batch the member stands."""
+
+def as_member(name: str, solver: Callable[[Any], Result], member: Any) -> Result:
+    """`solver(member)`, whose error begins with where in the batch the member stands."""
     try:
         return solver(member)
     except torch.linalg.LinAlgError as error:
-        name = index[0] if len(index) == 1 else index
-        raise torch.linalg.LinAlgError(f"member {name} of the batch: {error}") from None
+        raise torch.linalg.LinAlgError(f"{name}{error}") from None
 
 
 def eager(solver: Callable[Params, Result]) -> Callable[Params, Result]:
@@ -71,7 +74,8 @@ def require_tall(name: str, d: int, n: int) -> None:
 
 def check_factor_fits(order: int, rows: Rows) -> None:
     """A sparse matrix can be small beside the dense factor of its Gram matrix."""
-    room, each = free_memory(rows.device) if order > 2048 else math.inf, 5 * rows.wide.itemsize
+    room = free_memory(rows.device) if order > _CHECKED_ORDER else math.inf
+    each = _FACTORS_HELD * rows.wide.itemsize
     if each * order**2 > room:
         raise ValueError(
             f"this sparse A needs dense factors of order {order}, which take "
@@ -88,4 +92,4 @@ def deliver(
     fields = solved.fields(d)
     if followed or fields[0].device != device:
         fields = refusing(name, tuple(t.to(device, copy=True) for t in fields), followed)  # type: ignore[assignment]
-    return lazy_result(fields, solved.singular_values, vector)
+    return lazy_result(fields, solved.singular_values(d), vector)

@@ -1,9 +1,9 @@
-"""What a solve returns: to the code around it, and to the caller."""
+"""What `lstsq` returns to its caller."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -120,45 +120,13 @@ class LstsqResult(tuple[Tensor, Tensor, Tensor, Tensor]):
 LstsqResult.__module__ = LstsqReport.__module__ = _STORED_MODULE
 
 
-class Inverse(NamedTuple):
-    """pinv(A^H A + ridge) = W W^H + beyond * (I - V V^H), which gradients need."""
-
-    W: Tensor  # (n, k)
-    V: Tensor  # (n, k or 0): an orthonormal basis of the rows of A, if they do not span all
-    beyond: float = 0.0
-    deficient: bool = False
-
-
-class Solved(NamedTuple):
-    """Of one problem or a batch. Of the two functions, only `inverse` may hold on to A."""
-
-    x: Tensor  # (..., n, m)
-    squares: Tensor  # (..., m)
-    rank: int | Tensor
-    singular_values: Callable[[], Tensor]  # (..., min(d, n))
-    inverse: Callable[[], tuple[Tensor, ...]]  # the fields of an Inverse, as tensors
-    smooth: bool = True  # x is the shortest exact minimiser, and so has that one's gradient
-
-    def fields(self, d: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Those of the result, with a column for each right-hand side. The last is still NaN."""
-        *batch, n, _ = self.x.shape
-        rank, squares = self.rank, self.squares
-        full = d > n and bool(rank == n if isinstance(rank, int) else (rank == n).all())
-        if isinstance(rank, int):
-            rank = torch.full(batch, rank, device=self.x.device)
-        sigma = squares.new_full((*batch, min(d, n)), torch.nan)
-        return self.x, squares if full else squares.new_empty(0), rank.to(self.x.device), sigma
-
-
-def as_tensors(inverse: Inverse) -> tuple[Tensor, ...]:
-    W, V, beyond, deficient = inverse
-    return W, V, W.real.new_full((), beyond), W.real.new_full((), deficient)
-
-
 def lazy_result(
     fields: tuple[Tensor, ...], singular_values: Callable[[], Tensor] | None, vector: bool
 ) -> LstsqResult:
     x, residuals, rank, sigma = fields
     result = LstsqResult(x.squeeze(-1) if vector else x, residuals, rank, sigma)
     result._pending = singular_values
+    # Inside an autograd Function, as `checkpoint` is, torch unpacks the tuple behind its back.
+    if not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled():
+        result._fill()
     return result

@@ -11,8 +11,8 @@ from ..factors import pilot as pilots
 from ..factors.orthogonal import diagonal_signs, given_R, orthogonalised, with_positive_diagonal
 from ..inputs import Array, as_array, float_dtype, home_device, is_sparse, working_device
 from ..rows import sparse
-from ..rows.arrays import ArrayRows, matrix_error
-from ..rows.base import Rows
+from ..rows.arrays import ArrayRows, matrix_error, member_name
+from ..rows.base import Rows, to_host
 from ..rows.passes import largest_entries
 from ..rows.scaling import require_finite, within_range
 from ..sketches.arguments import check_fits
@@ -44,7 +44,8 @@ def each_matrix(
     if A.ndim == 2:
         return tuple(t.to(device) for t in one(A))
     batch = tuple(A.shape[:-2])
-    members = [as_member(i, one, A[i]) for i in np.ndindex(*batch)]  # type: ignore[index]
+    places = enumerate(np.ndindex(*batch))
+    members = [as_member(member_name(i, batch), one, A[at]) for i, at in places]  # type: ignore[index]
     if not members:
         like = one(torch.zeros(A.shape[-2:], dtype=float_dtype(A) or torch.float64, device=device))
         return tuple(t.new_empty(*batch, *t.shape, device=device) for t in like)
@@ -74,7 +75,7 @@ def orthogonalise(source: ArrayRows, seed: int) -> tuple[Finish, Tensor]:
         return found
     A = dense_rows(source)
     Q, R = torch.linalg.qr(A)
-    if not source.verdict(R.isfinite().all())[0]:
+    if not to_host(R.isfinite().all())[0]:
         require_finite(source, largest_entries(A))
         raise torch.linalg.LinAlgError(f"R is too large for {source.dtype}; rescale A")
     signs = diagonal_signs(R)

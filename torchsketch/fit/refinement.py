@@ -9,14 +9,18 @@ import torch
 from torch import Tensor
 
 from ..factors.factor import USABLE, Factor, Start, norms
-from ..rows.base import Rows
+from ..rows.base import Rows, to_host
 from ..rows.derived import ResidualRows
 from ..rows.passes import Sums, passable, penalised, residual_sums
 from ..rows.scaling import as_returned, require_in_range
 from .backward_error import backward_errors
 
+# A usable factor gains more than a digit in each step, so this only bounds a slow iteration.
 _MAX_STEPS = 50
-_PATIENCE = 3
+# A step that leaves more than this share of the best error so far has stalled, as so many may.
+_PROGRESS, _PATIENCE = 0.8, 3
+# The error that a bound may leave, as a share of the rounding of x itself.
+SETTLED = 0.1
 # The backward error, in eps, that is accepted for each step that has brought no progress.
 _ACCEPTABLE = 2
 
@@ -70,13 +74,13 @@ class Judgement(NamedTuple):
 def judge(
     rows: Rows, measures: np.ndarray, growth: np.ndarray, contraction: np.ndarray
 ) -> Judgement:
-    """csrc/cpu/small_solve.h has the same tests."""
+    growth, contraction = growth[..., None], contraction[..., None]
     objective, length, moved, size, *unconverged = measures
     left = contraction * length + sum(unconverged)
     misfit = np.sqrt(np.maximum(objective - (1 + 4 * contraction) * length**2, 0))
     noise = np.maximum(rows.eps * size, misfit * growth / math.sqrt(rows.d or 1))
     accurate = np.minimum(left * growth, moved / 4 + sum(unconverged) * growth) <= noise
-    return Judgement(left <= 0.1 * rows.eps * np.maximum(size, misfit), accurate, length)
+    return Judgement(left <= SETTLED * rows.eps * np.maximum(size, misfit), accurate, length)
 
 
 def squares_after(rows: Rows, factor: Factor, step: Step, exact: bool) -> tuple[Tensor, Tensor]:
@@ -96,7 +100,7 @@ class Fit(NamedTuple):
     start: Start
     x: Tensor  # in float64 and in the units of `start.rows`, rounded as it will be returned
     squares: Tensor  # of its weighted residuals
-    growth: float
+    growth: float  # the largest in a batch
 
 
 class _Refinement:
@@ -105,13 +109,13 @@ class _Refinement:
         self.quality: list[np.ndarray] = []  # growth and contraction, from the first verdict
 
     def _judged(self, rows: Rows, step: Step) -> Judgement | None:
-        measures, *evidence = rows.verdict(
+        measures, *evidence = to_host(
             step.measures, *([] if self.quality else self._start.evidence())
         )
         if len(evidence) > 2:
             require_in_range(self._start.rows, evidence[2])
         self.quality = self.quality or evidence[:2]
-        usable = self.quality[1] <= USABLE and np.isfinite(measures).all()
+        usable = (self.quality[1] <= USABLE).all() and np.isfinite(measures).all()
         return judge(rows, measures, *self.quality) if usable else None
 
     def run(
@@ -131,7 +135,9 @@ class _Refinement:
             if done.all():
                 return step, True
             progress = verdict.length[~done].max()
-            best, stalls = (progress, 0) if progress < 0.8 * best else (best, stalls + 1)
+            best, stalls = (progress, 0) if progress < _PROGRESS * best else (best, stalls + 1)
+            if stalls and rows.batch:
+                break
             if stalls and (checked := self._if_stable(rows, step, verdict.settled, stalls)):
                 return checked, bool(verdict.accurate.all())
             if stalls > _PATIENCE:
@@ -178,11 +184,4 @@ def refine(start: Start, corrector: Corrector | None = None) -> Fit | None:
     if found is None:
         return None
     x, squares = squares_after(rows, factor, found[0], corrector is None)
-    return Fit(start, x, squares, float(refinement.quality[0]))
-
-
-def unrefined(start: Start, x: Tensor | None = None) -> Fit:
-    """x, by default the first solution, with its residuals from a pass."""
-    rows, x = start.rows, start.x if x is None else x
-    x = rows.zeros(rows.n, rows.m) if x is None else as_returned(rows, x)
-    return Fit(start, x, residual_sums(rows, x).squares, math.nan)
+    return Fit(start, x, squares, float(refinement.quality[0].max()))

@@ -18,6 +18,12 @@ class Options(NamedTuple):
     rcond: float | None = None
     seed: int = 0
     report: Callable[[LstsqReport], object] | None = None
+    for_gradient: bool = False
+
+    @property
+    def keeps_parts(self) -> bool:
+        """Whether the directions that a solution lies in are wanted beside it."""
+        return self.for_gradient or self.report is not None
 
     @classmethod
     def checked(cls, rcond: Any, seed: int | None, report: Any) -> "Options":

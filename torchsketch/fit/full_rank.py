@@ -3,24 +3,26 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..factors import pilot as pilots
 from ..factors.factor import extreme_singular_values
-from ..factors.householder import by_householder
+from ..factors.fold import by_fold
 from ..factors.pilot import Pilot
 from ..factors.rank import may_lack_rank, rank_cutoff, revealed_rank
-from ..inputs import as_array, as_tensor, home_device, is_sparse
+from ..inputs import as_array, as_tensor, home_device, is_dense_tensor, is_sparse
 from ..ops.gradients import refusing, tracked
 from ..rows.arrays import check_shapes
-from ..rows.base import Rows
+from ..rows.base import Rows, to_host
 from ..rows.scaling import within_range
 from ..sketches import Sketch
-from .batches import Problem, each_member
+from .arrays import each_member
 from .calls import check_factor_fits, check_sketch, require_tall
-from .gradients import differentiable, is_dense_tensor, wants_gradient
-from .result import Solved
+from .gradients import differentiable, wants_gradient
+from .problem import Problem
+from .solved import Solved
 
 # Below this many eps, a relative singular value of a sketch may be the sketch's own rounding.
 _DOUBT = 256
@@ -29,14 +31,8 @@ _LOST = 30
 
 
 def tall_problem(name: str, A: Tensor, b: Tensor, sketch: Sketch | None = None) -> Problem:
-    """Checks the arguments. Nothing is converted, but for a `scipy.sparse` A."""
-    A = as_tensor("A", A) if hasattr(type(A), "tocsr") else A
-    for label, t in (("A", A), ("b", b)):
-        if not isinstance(t, Tensor):
-            raise TypeError(
-                f"{label} must be a torch.Tensor, not {type(t).__name__}; torchsketch.lstsq "
-                "takes arrays too"
-            )
+    """Checks the arguments. Arrays become tensors, and nothing else is converted."""
+    A, b = (t if isinstance(t, Tensor) else as_tensor(s, t) for s, t in (("A", A), ("b", b)))
     if A.dtype.to_real() not in (torch.float32, torch.float64) or b.dtype != A.dtype:
         raise TypeError(
             f"{name} needs one dtype for A and b, float32, float64 or complex, not {A.dtype} "
@@ -58,17 +54,22 @@ def rows_of(problem: Problem) -> Rows:
 
 
 def solve_tall(
-    name: str, A: Tensor, b: Tensor, sketch: Sketch | None, solver: Callable[[Rows], Solved]
+    name: str,
+    A: Tensor,
+    b: Tensor,
+    sketch: Sketch | None,
+    solver: Callable[[Rows], Solved],
+    has_own_R: bool = True,
 ) -> Tensor:
     """The x of `solver`, which is run again on rescaled rows if need be, with its gradient."""
     problem, name = tall_problem(name, A, b, sketch), f"torchsketch.{name}"
     solve = functools.partial(each_member, solver=lambda one: within_range(rows_of(one), solver))
-    if wants_gradient((A, b)) and not is_sparse(problem.A) and not is_sparse(b):
-        x = differentiable(name, problem, solve)[0][0]
+    if wants_gradient((A, b)) and not is_sparse(problem.A) and not is_sparse(problem.b):
+        x = differentiable(name, problem, solve, has_own_R)[0][0]
     else:
         followed = tracked(name, (A, b))
         x = refusing(name, solve(problem).x.to(problem.device, copy=bool(followed)), followed)
-    return x.squeeze(-1) if b.ndim == 1 else x
+    return x.squeeze(-1) if np.ndim(b) == 1 else x
 
 
 def rank_error(rank: int, n: int) -> torch.linalg.LinAlgError:
@@ -98,13 +99,13 @@ def reduced(rows: Rows, sketch: Sketch | None, seed: int, k: int | None = None) 
 def full_rank_pilot(rows: Rows, sketch: Sketch | None, seed: int, k: int | None = None) -> Pilot:
     """Where the sketch looks singular, takes a pass over A to learn which of the two is."""
     pilot = reduced(rows, sketch, seed, k)
-    if not may_lack_rank(rows, pilot.R, pilot.scale, pilot.growth, _DOUBT * rows.eps / 2):
+    if not may_lack_rank(pilot.R, _DOUBT * rows.eps / 2, pilot.growth):
         return pilot
-    factor = by_householder(rows).factor
-    if (rank := revealed_rank(rows, factor, rank_cutoff(rows.n, rows.dtype))) < rows.n:
+    factor = by_fold(rows).factor
+    if (rank := revealed_rank(factor.R, rank_cutoff(rows.n, rows.dtype))) < rows.n:
         raise rank_error(rank, rows.n)
     extremes = (extreme_singular_values(f.R, f.scale) for f in (pilot, factor))
-    ours, true = rows.verdict(*(largest / smallest for largest, smallest in extremes))
+    ours, true = to_host(*(largest / smallest for largest, smallest in extremes))
     if not ours <= _LOST * true:
         raise lost_rank_error()
     return pilot

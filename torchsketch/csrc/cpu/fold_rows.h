@@ -1,0 +1,299 @@
+// Brings the rows of [A b] into lanes, and folds them in a tree.
+//
+// The lanes take either a member of a batch each, or the rows of one member in turn. That choice
+// and the tree depend on the shape of a member alone, so its fold has the same bits in any batch
+// and on any number of threads.
+#pragma once
+
+#include "reflections.h"
+
+namespace sketch::cpu {
+namespace {
+
+struct FoldPlan {
+  int64_t n, cols, size;              // the last of a triangle
+  bool shared;                        // the lanes share a member
+  int64_t rows, block, leaf, leaves;  // in each lane
+
+  FoldPlan(const FoldParams& p, int64_t number_bytes)
+      : n(p.a.cols),
+        cols(n + p.b.cols),
+        size((n + 1) * cols),
+        // Joining the lanes costs about as much as folding n rows in each.
+        shared(p.a.rows >= kWidth * (2 * n + kMostFoldRows)),
+        rows(shared ? ceil_div(p.a.rows, kWidth) : p.a.rows) {
+    block = std::clamp(kFoldBlockBytes / (cols * number_bytes), kLeastFoldRows, kMostFoldRows);
+    if (rows > 0) block = ceil_div(rows, ceil_div(rows, block));
+    leaf = block * greater(kBlocksPerLeaf, ceil_div(2 * n, block));
+    leaves = greater<int64_t>(ceil_div(rows, leaf), 1);
+  }
+};
+
+// What one round of the lanes folds.
+template <class N>
+struct Group {
+  int64_t members[kWidth];
+  const Real* halves = nullptr;  // each column is multiplied by the square of its own, if any
+  const N* x = nullptr;          // n x m, for those columns. With it, b - A x stands for b
+};
+
+// out[i * pitch + c] gets element i * step + c * stride of each lane, for c < cols.
+template <class In>
+SKETCH_INLINE void read_lanes(const In* const (&from)[kWidth], int64_t step, int64_t stride,
+                              int64_t rows, int64_t cols, Real* out, int64_t pitch) {
+  bool adjacent = true;
+  for (int lane = 1; lane < kWidth; ++lane) adjacent &= from[lane] == from[0] + lane;
+  if (adjacent) {
+    for (int64_t c = 0; c < cols; ++c) {
+      for (int64_t i = 0; i < rows; ++i)
+        out[i * pitch + c] = load_wide(from[0] + i * step + c * stride);
+    }
+  } else if (stride == 1 && cols >= kWidth) {
+    for (int64_t i = 0; i < rows; ++i) {
+      for (int64_t next = 0; next < cols; next += kWidth) {
+        const int64_t c = lesser(next, cols - kWidth);
+        Real square[kWidth];
+        SKETCH_UNROLL
+        for (int lane = 0; lane < kWidth; ++lane)
+          square[lane] = load_wide(from[lane] + i * step + c);
+        transpose<double>(square);
+        SKETCH_UNROLL
+        for (int lane = 0; lane < kWidth; ++lane) out[i * pitch + c + lane] = square[lane];
+      }
+    }
+  } else {
+    for (int64_t c = 0; c < cols; ++c) {
+      for (int64_t i = 0; i < rows; ++i) {
+        Real gathered;
+        SKETCH_UNROLL
+        for (int lane = 0; lane < kWidth; ++lane)
+          gathered[lane] = from[lane][i * step + c * stride];
+        out[i * pitch + c] = gathered;
+      }
+    }
+  }
+}
+
+// Joins triangles pairwise as they come, so that rounding grows only with the log of their number.
+template <class N>
+class Tree {
+ public:
+  Tree(Workspace& workspace, const FoldPlan& plan)
+      : reflector(workspace, plan.n, plan.cols),
+        size_(plan.size),
+        stack_(workspace.take<N>((ceil_log2(plan.leaves) + 1) * size_)) {}
+
+  // Where the next triangle is to be made.
+  N* next() const { return stack_ + depth_ * size_; }
+
+  void push() {
+    ++depth_;
+    for (int64_t count = ++count_; count % 2 == 0; count /= 2) join();
+  }
+
+  // Empties the tree. The triangle stays until the next is made.
+  N* total() {
+    while (depth_ > 1) join();
+    depth_ = count_ = 0;
+    return stack_;
+  }
+
+  Reflector<N> reflector;
+
+ private:
+  void join() {
+    --depth_;
+    reflector.join(next() - size_, next());
+  }
+
+  const int64_t size_;
+  N* const stack_;
+  int64_t depth_ = 0, count_ = 0;
+};
+
+// One thread's share of the rows.
+template <class N>
+class RowFolder {
+ public:
+  RowFolder(Workspace& workspace, const FoldParams& p, const FoldPlan& plan)
+      : tree(workspace, plan),
+        sizes(workspace.take<N>((plan.block + 1) * plan.cols)),
+        p_(p),
+        plan_(plan),
+        block_(sizes + plan.cols) {}
+
+  N* fold(const Group<N>& group, Range leaves) {
+    for (int64_t leaf = leaves.begin; leaf < leaves.end; ++leaf) {
+      N* const triangle = tree.next();
+      std::fill_n(triangle, plan_.size, N{});
+      const int64_t end = lesser((leaf + 1) * plan_.leaf, plan_.rows);
+      for (int64_t top = leaf * plan_.leaf; top < end; top += plan_.block) {
+        const int64_t rows = lesser(plan_.block, end - top);
+        p_.a.dtype == Dtype::kFloat64 ? add<double>(group, top, rows, triangle)
+                                      : add<float>(group, top, rows, triangle);
+      }
+      tree.push();
+    }
+    return tree.total();
+  }
+
+  Tree<N> tree;
+  N* const sizes;  // the sum of the magnitudes in each column, until the caller clears it
+
+ private:
+  template <class In>
+  void add(const Group<N>& group, int64_t top, int64_t rows, N* triangle) {
+    const Batch& a = p_.a;
+    const int64_t whole = plan_.shared ? lesser(rows, a.rows / kWidth - top) : rows;
+    if (whole > 0) read<In>(group, top, whole, block_);
+    if (whole < rows) {
+      N* const last = block_ + whole * plan_.cols;
+      read<In>(group, top + whole, 1, last);
+      const Mask exists = lane_numbers() < a.rows % kWidth;
+      for (int64_t k = 0; k < plan_.cols; ++k) last[k] = choose(exists, last[k], N{});
+    }
+    if (group.x) subtract_fit(group.x, rows);
+    // The same share of the next block, or of the next group, if A is one stretch of memory.
+    const bool dense = a.row_stride == a.cols * kParts<N>;
+    const In* const ahead = plan_.shared ? a.of<In>(group.members[0], (top + rows) * kWidth, 0)
+                                         : a.of<In>(group.members[kWidth - 1] + 1, top * kWidth, 0);
+    tree.reflector.fold(triangle, block_, rows, sizes, ahead,
+                        dense ? rows * kWidth * a.row_stride * sizeof(In) : 0);
+  }
+
+  template <class In>
+  void read(const Group<N>& group, int64_t top, int64_t rows, N* out) const {
+    const int64_t turn = plan_.shared ? kWidth : 1, cols = plan_.cols;
+    const auto row_of = [&](int lane) {
+      return plan_.shared ? lesser(top * kWidth + lane, p_.a.rows - 1) : top;
+    };
+    for (const Batch* matrix : {&p_.a, &p_.b}) {
+      const In* from[kWidth];
+      for (int lane = 0; lane < kWidth; ++lane)
+        from[lane] = matrix->of<In>(group.members[lane], row_of(lane), 0);
+      Real* const to = reinterpret_cast<Real*>(matrix == &p_.a ? out : out + plan_.n);
+      const int64_t step = turn * matrix->row_stride, pitch = cols * kParts<N>;
+      if (kParts<N> == 1 || matrix->col_stride == 2) {
+        read_lanes(from, step, matrix->col_stride / kParts<N>, rows, matrix->cols * kParts<N>, to,
+                   pitch);
+      } else {
+        for (int64_t k = 0; k < matrix->cols; ++k, to_next(from, matrix->col_stride))
+          read_lanes(from, step, 1, rows, 2, to + 2 * k, pitch);
+      }
+    }
+    if (!p_.weights.data && !group.halves) return;
+
+    Real weights[kMostFoldRows];
+    if (p_.weights.data) {
+      const double* from[kWidth];
+      for (int lane = 0; lane < kWidth; ++lane)
+        from[lane] = p_.weights.template at<double>(group.members[lane], row_of(lane));
+      read_lanes(from, turn * p_.weights.col_stride, 0, rows, 1, weights, 1);
+    }
+    for (int64_t i = 0; i < rows; ++i, out += cols) {
+      const Real factor = p_.weights.data ? root(weights[i]) : splat(1.0);
+      const Mask absent = factor == 0;
+      for (int64_t k = 0; k < cols; ++k) {
+        // Half of the scaling before the weight and half after: then neither leaves the range.
+        const N entry =
+            group.halves ? out[k] * group.halves[k] * factor * group.halves[k] : out[k] * factor;
+        out[k] = choose(absent, N{}, entry);
+      }
+    }
+  }
+
+  template <class In>
+  static void to_next(const In* (&from)[kWidth], int64_t stride) {
+    for (const In*& pointer : from) pointer += stride;
+  }
+
+  void subtract_fit(const N* x, int64_t rows) const {
+    const int64_t n = plan_.n, m = plan_.cols - n;
+    for (N* row = block_; row < block_ + rows * plan_.cols; row += plan_.cols) {
+      for (int64_t c = 0; c < m; ++c) {
+        N residual = row[n + c];
+        for (int64_t k = 0; k < n; ++k) residual = less_product(row[k], x[k * m + c], residual);
+        row[n + c] = residual;
+      }
+    }
+  }
+
+  const FoldParams& p_;
+  const FoldPlan& plan_;
+  N* const block_;
+};
+
+// All the rows of a group, by one thread or several.
+template <class N>
+class TeamFolder {
+ public:
+  TeamFolder(const Context& context, const FoldParams& p, const FoldPlan& plan, int64_t team)
+      : context_(context),
+        plan_(plan),
+        // A power of two, so that each task is a whole branch of the tree.
+        span_(int64_t{1} << ceil_log2(ceil_div(plan.leaves, kTasksPerWorker * team))),
+        tasks_(team > 1 ? ceil_div(plan.leaves, span_) : 0),
+        parts_(context.workspace.take<N>(greater<int64_t>(tasks_, 1) * plan.size)) {
+    folders_.reserve(team);
+    for (int64_t i = 0; i < team; ++i) folders_.emplace_back(context.workspace, p, plan);
+  }
+
+  // If the lanes share a member, each gets its whole triangle and sizes.
+  N* fold(const Group<N>& group, bool sums_products = false) {
+    for (RowFolder<N>& folder : folders_) {
+      std::fill_n(folder.sizes, plan_.cols, N{});
+      folder.tree.reflector.sums_products = sums_products;
+    }
+    N* const triangle = tasks_ ? fold_together(group) : folders_[0].fold(group, {0, plan_.leaves});
+    if (plan_.shared) {
+      join_lanes<1>(triangle);
+      Real* const entries = reinterpret_cast<Real*>(triangle);
+      for (int64_t i = 0; i < plan_.size * kParts<N>; ++i) entries[i] = splat(entries[i][0]);
+    }
+    reflector().sums_products = false;
+    return triangle;
+  }
+
+  // The sum of the magnitudes in a column, at the last fold.
+  Real size(int64_t column) const {
+    Real sum{};
+    for (const RowFolder<N>& folder : folders_) sum += real(folder.sizes[column]);
+    return plan_.shared ? lane_sum<double>(sum) : sum;
+  }
+
+  Reflector<N>& reflector() { return folders_[0].tree.reflector; }
+
+ private:
+  N* fold_together(const Group<N>& group) {
+    deal(context_, tasks_, folders_.size(), [&](int64_t worker, int64_t task) {
+      const Range leaves{task * span_, lesser((task + 1) * span_, plan_.leaves)};
+      std::copy_n(folders_[worker].fold(group, leaves), plan_.size, parts_ + task * plan_.size);
+    });
+    Tree<N>& tree = folders_[0].tree;
+    for (int64_t task = 0; task < tasks_; ++task) {
+      std::copy_n(parts_ + task * plan_.size, plan_.size, tree.next());
+      tree.push();
+    }
+    return tree.total();
+  }
+
+  template <int Distance>
+  void join_lanes(N* triangle) {
+    if constexpr (Distance < kWidth) {
+      const Real* const from = reinterpret_cast<Real*>(triangle);
+      for (int64_t i = 0; i < plan_.size * kParts<N>; ++i)
+        reinterpret_cast<Real*>(parts_)[i] = shuffle<double, Partner<Distance>>(from[i], from[i]);
+      reflector().join(triangle, parts_);
+      join_lanes<2 * Distance>(triangle);
+    }
+  }
+
+  const Context& context_;
+  const FoldPlan& plan_;
+  const int64_t span_, tasks_;
+  N* const parts_;
+  std::vector<RowFolder<N>> folders_;
+};
+
+}  // namespace
+}  // namespace sketch::cpu

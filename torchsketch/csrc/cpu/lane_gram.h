@@ -1,0 +1,70 @@
+// The triangle of float32 rows by way of their Gram matrix in float64, in under half the time of a
+// fold. Its error is eps times the square of the growth, which float32 cannot see up to a limit.
+#pragma once
+
+#include "lanes.h"
+
+namespace sketch::cpu {
+namespace {
+
+// Up to this growth the error is below 1/100 of float32's rounding.
+constexpr double kGramGrowth = 2e3;
+
+// Adds the products of a block to a triangle, in the layout of `Reflector`, and the norms of its
+// columns to `sizes`.
+template <class N>
+void add_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t cols, N* sizes) {
+  constexpr int kHigh = kParts<N> == 1 ? 3 : 2, kWide = kVectorBytes == 64 ? 2 * kHigh : kHigh;
+  for (int64_t j = 0; j < n; j += kHigh) {
+    for (int64_t k = j; k < cols; k += kWide) {
+      // A tile at the edge moves back, and its repeats are not stored.
+      const int64_t top = lesser(j, n - kHigh), left = lesser(k, cols - kWide);
+      N sums[kHigh][kWide] = {};
+      for (const N* row = block; row < block + rows * cols; row += cols) {
+        SKETCH_UNROLL
+        for (int t = 0; t < kWide; ++t) {
+          SKETCH_UNROLL
+          for (int s = 0; s < kHigh; ++s)
+            sums[s][t] = add_dot(row[top + s], row[left + t], sums[s][t]);
+        }
+      }
+      SKETCH_UNROLL
+      for (int s = 0; s < kHigh; ++s) {
+        SKETCH_UNROLL
+        for (int t = 0; t < kWide; ++t) {
+          N& entry = triangle[(top + s) * cols + left + t];
+          if (top + s >= j && left + t >= greater(k, top + s)) entry = entry + sums[s][t];
+        }
+      }
+    }
+    for (int64_t i = j; i < lesser(j + kHigh, n); ++i)
+      real(sizes[i]) += root(real(triangle[i * cols + i]));
+  }
+  for (int64_t k = n; k < cols; ++k) {
+    Real squares{};
+    for (int64_t i = 0; i < rows; ++i) squares = add_square(block[i * cols + k], squares);
+    real(triangle[n * cols + k]) += squares;
+    real(sizes[k]) += root(squares);
+  }
+}
+
+// Cholesky's method, in place. A pivot that is not positive leaves NaN or Inf.
+template <class N>
+void factorise_products(N* triangle, int64_t n, int64_t cols) {
+  N* const last = triangle + n * cols;
+  for (int64_t j = 0; j < n; ++j) {
+    N* const row = triangle + j * cols;
+    const Real norm = root(real(row[j])), inverse = 1 / norm;
+    row[j] = from_real<N>(norm);
+    for (int64_t k = j + 1; k < cols; ++k) row[k] = row[k] * inverse;
+    for (int64_t i = j + 1; i < n; ++i) {
+      N *const lower = triangle + i * cols, share = row[i] * splat(-1.0);
+      for (int64_t k = i; k < cols; ++k) lower[k] = add_dot(share, row[k], lower[k]);
+    }
+    for (int64_t k = n; k < cols; ++k) real(last[k]) -= add_square(row[k], Real{});
+  }
+  for (int64_t k = n; k < cols; ++k) last[k] = choose(real(last[k]) > 0, last[k], N{});
+}
+
+}  // namespace
+}  // namespace sketch::cpu

@@ -1,0 +1,183 @@
+"""The fold: Householder QR without Q. It reads A once, and takes any rank and any scale.
+
+Each block of rows becomes a triangle, and triangles are joined by folding one into another.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..ops import factorise
+from ..ops.precision import wide_dtype
+from ..rows.base import Block, Rows, to_host
+from ..rows.derived import widened
+from ..rows.scaling import OutOfRange, require_in_range, without_zeros
+from .factor import Factor, Start, growth_of, norms, stable_contraction
+
+# A column keeps its own units if the root of its largest entry is within this factor of 1.
+_ROOT_RANGE = 2.0**100
+# LAPACK's rounding grows with the height, so it gets leaves. CUDA runs these as one batch.
+_LEAF = 256
+# Joining triangles costs little beside folding this many rows for each column.
+_ROWS_A_COLUMN = 16
+
+
+class Triangle(NamedTuple):
+    """[R z; 0 tail] of [A b] with its weights, after each column was divided by a unit."""
+
+    T: Tensor  # (..., k + 1, n + m) in float64, where k <= n
+    roots: Tensor  # (..., n + m): roots of the units, which might overflow. Inf marks NaN or Inf
+    n: int
+
+    @property
+    def R(self) -> Tensor:
+        return self.T[..., :-1, : self.n]
+
+    @property
+    def z(self) -> Tensor:
+        return self.T[..., :-1, self.n :]
+
+    @property
+    def split_roots(self) -> tuple[Tensor, Tensor]:
+        """Those of A and those of b."""
+        return self.roots[..., : self.n], self.roots[..., self.n :]
+
+    @property
+    def tail(self) -> Tensor:
+        """The norm of what no x can fit, for each right-hand side."""
+        return self.T[..., -1, self.n :].real
+
+
+def _roots(t: Tensor, weights: Tensor | None) -> Tensor:
+    if not t.shape[-2]:
+        return t.real.new_ones(*t.shape[:-2], t.shape[-1], dtype=torch.float64)
+    sizes = t.real.abs().maximum(t.imag.abs()) if t.is_complex() else t.abs()
+    if weights is None:
+        largest = sizes.amax(-2).sqrt()
+    else:
+        shares = weights.unsqueeze(-1) ** 0.25
+        largest = (sizes.sqrt() * shares).masked_fill_(shares == 0, 0).amax(-2)
+    usual = (largest == 0) | ((largest <= _ROOT_RANGE) & (largest >= 1 / _ROOT_RANGE))
+    powers = largest.log2().floor().exp2().nan_to_num(torch.inf, torch.inf)
+    return powers.masked_fill_(usual, 1)
+
+
+def in_units(block: Block) -> tuple[Tensor, Tensor]:
+    """A copy of [A b] in float64, weighted and in range, and the roots of its units."""
+    joined = torch.cat(block[1:3], dim=-1).to(wide_dtype(block.A.dtype))
+    if joined.is_cpu and block.weights is None and joined.numel():
+        low, high = joined.abs().sum(-2).aminmax()
+        if _ROOT_RANGE**-2 <= low <= high <= _ROOT_RANGE**2:  # as nearly always
+            return joined, joined.real.new_ones(*joined.shape[:-2], joined.shape[-1])
+    roots = _roots(joined, block.weights)
+    # Half of the scaling before the weights and half after: then neither leaves the range.
+    halves = roots.reciprocal().unsqueeze(-2)
+    joined.mul_(halves)
+    if block.weights is not None:
+        shares = block.weights.sqrt().unsqueeze(-1)
+        joined.mul_(shares).masked_fill_(shares == 0, 0)
+    return joined.mul_(halves), roots
+
+
+def reflect(Y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """R and all of Q^H z, for Y = Q R."""
+    reflectors, tau = torch.geqrf(Y)
+    size = tau.shape[-1]
+    if z.numel():
+        z = torch.ormqr(reflectors[..., :size], tau, z, transpose=True)
+    return reflectors[..., :size, :].triu(), z
+
+
+def _by_lapack(joined: Tensor, n: int) -> Tensor:
+    (d, columns), leaf = joined.shape[-2:], max(_LEAF, _ROWS_A_COLUMN * n)
+    leaf = _LEAF if not joined.is_cpu and 4 * n <= _LEAF else leaf
+    if d >= 2 * leaf:
+        leaves, rest = joined.tensor_split([d // leaf * leaf], dim=-2)
+        tops = _by_lapack(leaves.unflatten(-2, (-1, leaf)), n).flatten(-3, -2)
+        return _by_lapack(torch.cat([tops, rest], dim=-2), n)
+    k = min(d, n)
+    if columns <= 2 * n + 2:  # a few right-hand sides ride along as columns
+        T = torch.geqrf(joined)[0][..., :columns, :].triu()
+        top, left = T[..., :k, :], T[..., k:, n:]
+    else:
+        R, z = reflect(joined[..., :n], joined[..., n:])
+        top, left = torch.cat([R, z[..., :k, :]], dim=-1), z[..., k:, :]
+    tail = torch.nn.functional.pad(norms(left), (n, 0))
+    return torch.cat([top, tail.unsqueeze(-2)], dim=-2)
+
+
+def triangle_of(block: Block) -> Triangle:
+    (d, n), m = block.A.shape[-2:], block.b.shape[-1]
+    if d >= n and factorise.can_fold(n, m, block.A.dtype, block.A.device):
+        return Triangle(*factorise.fold(block.A, block.b, block.weights), n)
+    joined, roots = in_units(block)
+    return Triangle(_by_lapack(joined, n), roots, n)
+
+
+def join(parts: Sequence[Triangle]) -> Triangle:
+    """The triangle of all their rows, in the largest of their units."""
+    if len(parts) == 1:
+        return parts[0]
+    n = parts[0].n
+    own = [part.roots * (part.T.any(-2) | part.roots.isinf()) for part in parts]
+    common = torch.stack(own).amax(0)
+    common.masked_fill_(common == 0, 1)
+    shares = ((roots / common).square().unsqueeze(-2) for roots in own)
+    T = torch.cat([part.T * share for part, share in zip(parts, shares, strict=True)], dim=-2)
+    whole = triangle_of(Block(0, T[..., :n], T[..., n:]))
+    return whole._replace(roots=(whole.roots * common).nan_to_num(torch.inf, torch.inf))
+
+
+def fold(rows: Rows) -> Triangle:
+    """Of the rows without their ridge, in one pass.
+
+    Triangles are joined in a tree, so that rounding grows only with the log of their number.
+    """
+    n, native = rows.n, factorise.can_fold(rows.n, rows.m, rows.dtype, rows.device)
+    if rows.d is not None and rows.d < n and (whole := rows.in_memory()):
+        return triangle_of(whole)
+    height = None if native else max(rows.height(), _ROWS_A_COLUMN * n)
+    tree: list[tuple[int, Triangle]] = []
+    for block in rows.dense_blocks(height):
+        level, part = 0, triangle_of(block)
+        while tree and tree[-1][0] == level:
+            level, part = level + 1, join([tree.pop()[1], part])
+        tree.append((level, part))
+    nothing = Block(0, rows.zeros(0, n), rows.zeros(0, rows.m))
+    own = join([part for _, part in tree] or [triangle_of(nothing)])
+    return join([Triangle(T, roots, n) for T, roots in rows.gather(own.T, own.roots)])
+
+
+def with_ridge(plain: Triangle, ridge: Tensor | None, x: Tensor | None = None) -> Triangle:
+    """The rows of the ridge come first, which keeps a small x accurate under a large penalty.
+
+    With an x, they have their residual on the right.
+    """
+    if ridge is None:
+        return plain
+    n, lengths = plain.n, ridge.sqrt().expand(*plain.T.shape[:-2], -1)
+    b = (
+        plain.T.new_zeros(*lengths.shape, plain.z.shape[-1])
+        if x is None
+        else -lengths[..., None] * x
+    )
+    T, roots = in_units(Block(0, torch.diag_embed(lengths).to(b.dtype), b))
+    return join([Triangle(T, roots, n), plain])
+
+
+def by_fold(rows: Rows) -> Start:
+    """For rows in range. R has fewer than n rows if A has, and may be singular."""
+    whole = with_ridge(fold(rows), rows.ridge)
+    T = whole.T * whole.roots.square()
+    roots, sizes = to_host(whole.roots, norms(T))
+    if not rows.in_range and (roots != 1).any():
+        raise OutOfRange
+    require_in_range(rows, sizes, exact_zeros=True)
+    rows, R = widened(rows), T[:-1, : rows.n]
+    scale = without_zeros(norms(R))
+    growth = growth_of(R, scale) if len(R) == rows.n else scale.new_full((), math.inf)
+    factor = Factor(R, scale, growth, stable_contraction(rows, growth))
+    return Start("householder", rows, factor, projection=T[:-1, rows.n :])

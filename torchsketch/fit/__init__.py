@@ -1,0 +1,1 @@
+"""What the solvers share, from a checked problem to a result and its gradients."""

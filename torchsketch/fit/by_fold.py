@@ -1,0 +1,149 @@
+"""A solve by the fold, which takes any matrix or batch, and cannot fail."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..factors.factor import growth_of, norms
+from ..factors.fold import Triangle, fold, in_units, with_ridge
+from ..ops import factorise
+from ..ops.factorise import DOUBTFUL, NOT_FINITE, OVERFLOW, REFINED, RESCALED
+from ..rows.base import Rows, to_host
+from ..rows.derived import ResidualRows
+from ..rows.scaling import require_finite, require_representable, unit_ratios
+from .rank import Rule, ranked
+from .solved import Solved
+
+# A tree of triangles has up to ten times the forward error of one Householder QR, and a step of
+# refinement takes it away. That matters only for an A of so many rows a column, with a growth this
+# far above that of orthogonal columns. It gains only where the residual is at most so many eps for
+# each root of a row, or causes at most this share of the error.
+_TREE_ROWS, _BENIGN, _CONSISTENT, _GAIN = 8, 1.5, 16, 0.01
+_EPS = 2.0**-52
+
+
+class Folded(NamedTuple):
+    whole: Triangle  # with the ridge
+    x: Tensor  # for full rank, as it is returned
+    squares: Tensor
+    flags: Tensor
+
+
+def refinement_rule(d: int, n: int, dtype: torch.dtype) -> tuple[float, float, float]:
+    """x is refined where growth > benign, and |r| < (noise + gain / growth) |x|."""
+    matters = dtype.to_real() == torch.float64 and d > _TREE_ROWS * n
+    return _BENIGN * math.sqrt(n) if matters else math.inf, _CONSISTENT * _EPS * math.sqrt(d), _GAIN
+
+
+def _ratios(small: Triangle) -> Tensor:
+    return unit_ratios(*small.split_roots)
+
+
+def _substituted(small: Triangle) -> Tensor:
+    ratios = _ratios(small)
+    return torch.linalg.solve_triangular(small.R, small.z, upper=True) * ratios * ratios
+
+
+def _given_squares(small: Triangle, lengths: Tensor) -> Tensor:
+    roots = small.roots[..., small.n :]
+    return (lengths * roots * roots).square()
+
+
+def _lacking_rows(rows: Rows, whole: Triangle) -> Folded:
+    x = rows.zeros(rows.n, rows.m).to(rows.dtype)
+    flags = (
+        DOUBTFUL + RESCALED * (whole.roots != 1).any(-1) + NOT_FINITE * whole.roots.isinf().any(-1)
+    )
+    return Folded(whole, x, x.real[..., 0, :].clone(), flags)
+
+
+def _in_torch(rows: Rows, doubtful: float, may_refine: bool) -> Folded:
+    """What the native op does, for rows in blocks and for triangles that are too large for it."""
+    plain = fold(rows)
+    whole = with_ridge(plain, rows.ridge)
+    if whole.R.shape[-2] < rows.n:
+        return _lacking_rows(rows, whole)
+    scale, x, base = norms(whole.R), _substituted(whole), rows.zeros(rows.n, rows.m)
+    growth, rescaled = growth_of(whole.R, scale), (whole.roots != 1).any(-1)
+    benign, noise, gain = refinement_rule(rows.d or 0, rows.n, rows.dtype)
+    if may_refine and benign < math.inf:
+        most = norms(x * scale.unsqueeze(-1)) * (noise + gain / growth).unsqueeze(-1)
+        wanted = ((growth > benign) & (growth < doubtful) & ~rescaled).unsqueeze(-1)
+        (base,) = rows.agree(x.where((wanted & (whole.tail < most)).unsqueeze(-2), 0))
+        if base.any():
+            plain = fold(ResidualRows(rows, base))
+            x = base + _substituted(with_ridge(plain, rows.ridge, base))
+    x, ratios = x.to(rows.dtype).contiguous(), _ratios(plain)
+    left = norms(plain.z - plain.R @ ((x - base) / ratios / ratios))
+    squares = _given_squares(plain, torch.hypot(left, plain.tail)).to(rows.dtype.to_real())
+    flags = DOUBTFUL * ~(growth <= doubtful) + RESCALED * rescaled
+    flags += NOT_FINITE * whole.roots.isinf().any(-1) + OVERFLOW * ~x.isfinite().all(-1).all(-1)
+    return Folded(whole, x, squares, flags)
+
+
+def folded(rows: Rows, doubtful: float, may_refine: bool = True) -> Folded:
+    d, n = rows.d or 0, rows.n
+    if 0 < d < n and rows.ridge is None and (block := rows.in_memory()):
+        T, roots = in_units(block)  # the rows themselves are as short as their triangle
+        return _lacking_rows(rows, Triangle(torch.nn.functional.pad(T, (0, 0, 0, 1)), roots, n))
+    if not factorise.can_fold(n, rows.m, rows.dtype, rows.device) or not (
+        block := rows.in_memory()
+    ):
+        return _in_torch(rows, doubtful, may_refine)
+    rule = doubtful, *refinement_rule(d, n, rows.dtype)
+    T, roots, x, squares, flags = factorise.fold_solve(*block[1:], rows.ridge, rule)
+    return Folded(Triangle(T, roots, n), x, squares, flags)
+
+
+def _cut(rows: Rows, found: Folded, rule: Rule, flags: np.ndarray, everyone: bool) -> Solved | None:
+    """None if every member keeps the x of full rank. Squares count only at full rank."""
+    (whole, x, squares, _), doubtful = found, flags & DOUBTFUL != 0
+    everyone = everyone or doubtful.all()
+    members = ... if everyone else torch.from_numpy(np.flatnonzero(doubtful)).to(rows.device)
+    small = Triangle(whole.T[members], whole.roots[members], rows.n)
+    if (cut := ranked(small, rule, bool(doubtful.any()))) is None:
+        return None
+    short = cut.x * (ratios := _ratios(small)) * ratios if (flags & RESCALED).any() else cut.x
+    x[members] = short.to(x.dtype).where(cut.changed.unsqueeze(-2), x[members])
+    if cut.misfit is not None:
+        left = _given_squares(small, cut.misfit)
+        if rows.ridge is not None:
+            left -= norms(rows.ridge[members].sqrt().unsqueeze(-1) * short) ** 2
+        squares[members] = left.clamp_(min=0).to(squares.dtype).where(cut.changed, squares[members])
+    rank = cut.rank.new_full(rows.batch, rows.n)
+    rank[members] = cut.rank
+    return Solved(x, squares, whole.R, rank, None, cut.parts if everyone else ())
+
+
+def solve_by_fold(
+    rows: Rows, rule: Rule, keeps_parts: bool, may_refine: bool
+) -> tuple[Solved, Triangle, bool]:
+    """Also returns the triangle, and whether the native op read the rows again."""
+    found = folded(rows, rule.doubtful, may_refine)
+    whole, flags = found.whole, found.flags.cpu().numpy()
+    seen = int(np.bitwise_or.reduce(flags, None) if flags.ndim else flags)
+    if seen & NOT_FINITE:
+        require_finite(rows, whole.roots)
+    solved = Solved(found.x, found.squares, whole.R)
+    if seen & DOUBTFUL or rule.rcond is not None:
+        solved = _cut(rows, found, rule, flags, keeps_parts or rule.rcond is not None) or solved
+    if seen & RESCALED:
+        solved = solved._replace(roots=whole.split_roots)
+    if solved.rank is not None or seen & (DOUBTFUL | OVERFLOW) or rows.is_shared:
+        solved = _settled(rows, solved)
+    return solved, whole, bool(seen & REFINED)
+
+
+def _settled(rows: Rows, solved: Solved) -> Solved:
+    """The same on every process, finite, and without a rank if that is full."""
+    x, squares = solved[:2]
+    rank = x.new_full(rows.batch, rows.n, dtype=torch.int64) if solved.rank is None else solved.rank
+    x, squares, rank = rows.agree(x, squares, rank)
+    finite, least = to_host(x.sum().isfinite(), rank.min())
+    if not finite:
+        require_representable(rows, x)
+    solved = solved._replace(x=x, squares=squares, rank=None if least == rows.n else rank.long())
+    return solved._replace(parts=()) if least == rows.n and len(solved.parts) <= 2 else solved
