@@ -99,6 +99,11 @@ def backward_error(A, x, b):
     return float(np.linalg.norm(Vh @ gradient / weights) / sigma[0])
 
 
+def solved(A, b, **options):
+    reports = []
+    return ts.lstsq(A, b, report=reports.append, **options), reports[0]
+
+
 def _by_qr(A, b, **options):
     Q, R = ts.rand_cholqr(A, **options)
     sides = b if b.ndim == 2 else b.unsqueeze(1)

@@ -1,0 +1,83 @@
+"""The self-check, the examples, the code in the docs and the benchmark all run."""
+
+import json
+import math
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchsketch as ts
+from bench import __main__ as bench
+from bench.run import Run
+from torchsketch import __main__ as self_check
+from torchsketch.ops import binaries
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_the_self_check_passes(capsys):
+    assert self_check.main() == 0
+    output = capsys.readouterr().out
+    assert torch.__version__ in output and "CUDA binary" in output
+    assert all(
+        re.search(rf"cpu \({path}\): (\d+) of \1 checks", output) for path in binaries.CPU_PATHS
+    )
+
+
+def test_the_self_check_fails_on_a_wrong_kernel(capsys, monkeypatch):
+    fwht = ts.fwht
+    monkeypatch.setattr(self_check, "_targets", lambda: [("cpu", "portable")])
+    monkeypatch.setattr(
+        ts, "fwht", lambda x, **options: fwht(x, **options) + (x.itemsize == 4) * 1e-3
+    )
+    assert self_check.main() == 1
+    assert "MISMATCH fwht, torch.float32" in capsys.readouterr().out
+
+
+def test_the_demo(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["demo.py", "8192"])
+    runpy.run_path(str(ROOT / "examples/demo.py"))
+    *ours, best = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[2:])
+    assert ours[:3] == [best] * 3 and best < ours[3] < 1.1 * best and best < ours[4] < 2 * best
+
+
+def test_the_regression_example_agrees_with_statsmodels():
+    names = runpy.run_path(str(ROOT / "examples/randhie.py"))
+    assert abs(names["ours"] / names["theirs"] - 1).max() < 1e-10
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_docs_run_and_their_links_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    exec("".join(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)), {})
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
+        assert (page.parent / target).exists(), target
+
+
+def run_bench(monkeypatch, folder, device, *words):
+    monkeypatch.setattr(
+        sys, "argv", ["bench", "--preset=tiny", f"--device={device}", f"--output={folder}", *words]
+    )
+    bench.main()
+    return json.loads((folder / "results.json").read_text())
+
+
+def test_the_tiny_benchmark(device, tmp_path, monkeypatch):
+    results = run_bench(monkeypatch, tmp_path, device)
+    assert results["machine"]["versions"]["torch"] == torch.__version__
+    assert all(0 < r["seconds"] < math.inf for r in results["records"] if "seconds" in r)
+    assert len(list(tmp_path.glob("*.png"))) == 10
+    assert "speed over SpMM" in (tmp_path / "tables.md").read_text(encoding="utf-8")
+
+
+def test_the_benchmark_reports_what_does_not_fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(Run, "free_bytes", lambda self: 400_000)
+    records = run_bench(monkeypatch, tmp_path, "cpu", "--only", "peaks", "sketches")["records"]
+    assert [r["n"] for r in records if r["section"] == "skipped"] == [16]
+    assert "Skipped sketch" in capsys.readouterr().out

@@ -1,0 +1,145 @@
+"""`qr`, `svd` and `leverage_scores`, against LAPACK."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from torch.linalg import LinAlgError
+
+import torchsketch as ts
+
+from ..support import LAYOUTS, conditioned, randn
+
+DTYPES = (torch.float64, torch.float32, torch.complex128)
+MATRICES = {
+    "well conditioned": lambda d, n, t: conditioned(d, n, 10.0, t)[0],
+    "1e6": lambda d, n, t: conditioned(d, n, 1e6, t)[0],
+    "1e12": lambda d, n, t: conditioned(d, n, 1e12, t)[0],
+    "1e15": lambda d, n, t: conditioned(d, n, 1e15, t)[0],
+    "coherent": lambda d, n, t: conditioned(d, n, 1e4, t, 0)[0],
+    "low rank": lambda d, n, t: randn(d, 3, dtype=t) @ randn(3, n, dtype=t),
+    "repeated": lambda d, n, t: randn(d, n // 2, dtype=t).repeat(1, 2),
+    "zero column": lambda d, n, t: randn(d, n, dtype=t) * (torch.arange(n) != 2),
+    "zero": lambda d, n, t: torch.zeros(d, n, dtype=t),
+    "tiny": lambda d, n, t: randn(d, n, dtype=t) * torch.finfo(t).tiny ** 0.7,
+}
+each_matrix = pytest.mark.parametrize("make", MATRICES.values(), ids=MATRICES)
+each_dtype = pytest.mark.parametrize("dtype", DTYPES, ids=str)
+
+
+def wide(t):
+    return t.cpu().to(torch.complex128 if t.is_complex() else torch.float64)
+
+
+def defects(A, Q, rest):
+    """|A - Q rest| / |A| and |Q^H Q - I|, at least eps."""
+    eps, unit = torch.finfo(A.dtype).eps, float(A.abs().max()) or 1.0
+    A, Q, rest = wide(A) / unit, wide(Q), wide(rest) / unit
+    residual = (A - Q @ rest).norm() / A.norm().clamp(min=1)
+    return torch.stack([residual, (Q.mH @ Q - torch.eye(Q.shape[1])).norm()]).clamp(min=eps)
+
+
+@each_matrix
+@each_dtype
+@pytest.mark.parametrize("d", [30, 3000])
+def test_within_ten_times_lapack(backend, make, dtype, d):
+    A = make(d, 14, dtype)
+    there, allowed = A.to(backend), 10 * defects(A, *torch.linalg.qr(A))
+    Q, R = ts.qr(there)
+    assert Q.dtype == R.dtype == dtype and Q.device == there.device and torch.equal(R, R.triu())
+    assert (defects(A, Q, R) <= allowed).all() and (R.diagonal().real >= 0).all()
+
+    Q, R, p = ts.qr(there, pivoting=True)
+    assert (defects(A[:, p.cpu()], Q, R) <= allowed).all() and torch.equal(R, R.triu())
+    expected = torch.from_numpy(
+        scipy.linalg.qr(A, mode="r", pivoting=True)[0].diagonal().copy()
+    ).abs()
+    noise = 50 * torch.finfo(dtype).eps * float(expected[0])
+    for found in (R, ts.qr(there, "r", pivoting=True)[0]):
+        torch.testing.assert_close(found.diagonal().abs().cpu(), expected, rtol=1e-3, atol=noise)
+
+    U, S, Vh = torch.linalg.svd(A, full_matrices=False)
+    allowed, ours = 10 * defects(A, U, S[:, None] * Vh), ts.svd(there)
+    assert (defects(A, ours.U, ours.S[:, None] * ours.Vh) <= allowed).all()
+    torch.testing.assert_close(ours.S.cpu(), S, rtol=0, atol=noise)
+    torch.testing.assert_close(
+        wide(ours.Vh) @ wide(ours.Vh).mH,
+        wide(torch.eye(14).to(dtype)),
+        rtol=0,
+        atol=50 * torch.finfo(dtype).eps,
+    )
+
+
+@each_matrix
+@pytest.mark.parametrize("n", [14, 40])
+def test_r_alone_has_the_singular_values_of_a(device, make, n):
+    A = make(4000, n, torch.float64)
+    R, expected = ts.qr(A.to(device), mode="r"), torch.linalg.svdvals(A)
+    assert R.shape == (n, n) and torch.equal(R, R.triu())
+    torch.testing.assert_close(
+        torch.linalg.svdvals(R.cpu()), expected, rtol=0, atol=50 * 2**-52 * expected[0]
+    )
+
+
+@pytest.mark.parametrize(
+    "shape", [(3, 7), (9, 2000), (0, 4), (4, 0), (2, 3, 700, 2), (0, 5, 2)], ids=str
+)
+def test_shapes_as_in_torch(device, shape):
+    A = randn(shape, device=device)
+    (Q, R), (U, S, Vh) = ts.qr(A), ts.svd(A)
+    expected = *torch.linalg.qr(A), *torch.linalg.svd(A, full_matrices=False)
+    assert [t.shape for t in (Q, R, U, S, Vh)] == [t.shape for t in expected]
+    torch.testing.assert_close([Q @ R, U * S.unsqueeze(-2) @ Vh, ts.qr(A, "r")], [A, A, R])
+    torch.testing.assert_close(ts.leverage_scores(A), Q.square().sum(-1))
+    Q, R, p = ts.qr(A, pivoting=True)
+    torch.testing.assert_close(Q @ R, A.gather(-1, p.unsqueeze(-2).expand_as(A)))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [*list(LAYOUTS.values())[1:5], torch.Tensor.to_sparse_csr, np.asarray, torch.Tensor.long],
+)
+def test_layouts_and_forms(form):
+    A = torch.randint(-9, 9, (3001, 19)).double()
+    Q, R = ts.qr(form(A))
+    torch.testing.assert_close([Q @ R, ts.qr(form(A), "r")], [A, R])
+    torch.testing.assert_close(ts.leverage_scores(form(A)), Q.square().sum(1))
+
+
+@each_matrix
+@each_dtype
+def test_leverage_scores(device, make, dtype):
+    A = make(3000, 14, dtype)
+    A[:5] *= 30
+    unit = wide(A) / (float(A.abs().max()) or 1)
+    U, S, _ = torch.linalg.svd(unit / unit.norm(dim=0).clamp(min=1e-300), full_matrices=False)
+    eps = torch.finfo(dtype).eps
+    kept = int((16 * eps * S[0] < S).sum())
+    expected, exact = U[:, :kept].abs().square().sum(1), ts.leverage_scores(A.to(device)).cpu()
+    noise = 100 * eps * float(S[0] / S[kept - 1]) if kept else 0
+    torch.testing.assert_close(exact.double(), expected, rtol=0, atol=noise)
+    rough = ts.leverage_scores(A.to(device), approximate=True).cpu()
+    assert (rough <= 3 * expected + noise).all() and (expected <= 3 * rough + noise).all()
+
+
+def test_approximate_scores_of_many_columns_take_two_reads(monkeypatch):
+    A, reads = randn(8000, 200) * (1 + 20 * torch.rand(8000, 1) ** 9), []
+    blocks = ts.rows.arrays.ArrayRows.blocks
+    monkeypatch.setattr(
+        ts.rows.arrays.ArrayRows, "blocks", lambda self: reads.append(1) or blocks(self)
+    )
+    ratios = ts.leverage_scores(A, approximate=True) / torch.linalg.qr(A).Q.square().sum(1)
+    assert len(reads) == 2 and ratios.min() > 1 / 3 and ratios.max() < 3
+
+
+@pytest.mark.parametrize("f", [ts.qr, ts.svd, ts.leverage_scores, lambda A: ts.qr(A, "r")])
+@pytest.mark.parametrize("d", [9, 3000])
+def test_bad_input(device, f, d):
+    A = randn(d, 3, device=device)
+    A[4, 2] = torch.nan
+    with pytest.raises(LinAlgError, match="NaN or Inf in column 2"):
+        f(A)
+    with pytest.raises(ValueError, match="matrix"):
+        f(A[0])
+    with pytest.raises(ValueError, match="mode"):
+        ts.qr(A, "complete")
