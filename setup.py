@@ -83,6 +83,15 @@ def configure_cuda(nvcc: str) -> None:
     )
 
 
+def oldest_ptx() -> int:
+    """Only a binary with PTX runs on a GPU of a later major version than its own."""
+    from torch.utils.cpp_extension import _get_cuda_arch_flags
+
+    return min(
+        map(int, re.findall(r"code=compute_(\d+)\b", " ".join(_get_cuda_arch_flags()))), default=0
+    )
+
+
 def main() -> None:
     nvcc = find_nvcc()
     obstacle = cuda_obstacle(nvcc)
@@ -90,6 +99,8 @@ def main() -> None:
         configure_cuda(nvcc)
     elif os.environ.get("TORCHSKETCH_CUDA") == "1":
         sys.exit(f"torchsketch: TORCHSKETCH_CUDA is 1, but {obstacle}.")
+    elif torch.version.hip:
+        print("torchsketch: under ROCm, a GPU gets the kernels in plain torch.", file=sys.stderr)
     else:
         print(
             f"torchsketch: building for the CPU only, because {obstacle}. For the CUDA kernels, "
@@ -117,7 +128,13 @@ def main() -> None:
                 depends=files("*.h", "common/*", "cuda/*.h", "cuda/*.cuh"),
                 extra_compile_args={
                     "cxx": [*CXX_FLAGS, "-DUSE_CUDA"],
-                    "nvcc": ["-O3", "-DUSE_CUDA", STABLE_ABI, "-Xcompiler=-fvisibility=hidden"],
+                    "nvcc": [
+                        "-O3",
+                        "-DUSE_CUDA",
+                        STABLE_ABI,
+                        "-Xcompiler=-fvisibility=hidden",
+                        f"-DSKETCH_OLDEST_PTX={oldest_ptx()}",
+                    ],
                 },
                 py_limited_api=True,
             )

@@ -10,6 +10,7 @@ from .sketches import SRHT, CountSketch, GaussianSketch, MultiSketch, Sketch, Sp
 from .solvers import (
     leverage_scores,
     lstsq,
+    lstsq_ex,
     normal_equations,
     qr,
     rand_cholqr,
@@ -35,6 +36,7 @@ __all__ = [
     "fwht",
     "leverage_scores",
     "lstsq",
+    "lstsq_ex",
     "normal_equations",
     "qr",
     "rand_cholqr",

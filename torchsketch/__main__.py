@@ -78,6 +78,8 @@ def _cases() -> Iterator[Case]:
     for shape in ((9, 4), (9, 2**10), (1, 2**14), (1, 2**15), (1, 2**17), (1, 2**10, 19)):
         yield "fwht", partial(ts.fwht, dim=1, scale=shape[1] ** -0.5), normal(shape)
     yield "lstsq", lambda A: ts.lstsq(A[:, 1:], A[:, 0]).solution, normal(_D, 20)
+    yield "lstsq_ex", lambda A: ts.lstsq_ex(A[..., 1:], A[..., 0], ridge=1.0)[0], normal(70, 50, 4)
+    yield "least norm", lambda A: ts.lstsq(A[..., [1, 2, 1]], A[..., 0])[0], normal(70, 50, 3)
     yield "residual sums", _residual_sums, normal(999, 201)
     yield "fwht of 12 x 64", partial(ts.fwht, scale=768**-0.5), normal(9, 768)
 

@@ -1,5 +1,6 @@
 """What `python -m torchsketch` says of a GPU's speed."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -30,7 +31,7 @@ def _seconds(work: Callable[[], object], device: torch.device) -> float:
 
 
 def _normal_equations(A: Tensor, b: Tensor) -> Tensor:
-    return torch.cholesky_solve(A.T @ b, torch.linalg.cholesky(A.T @ A))
+    return torch.cholesky_solve(A.mT @ b, torch.linalg.cholesky(A.mT @ A))
 
 
 def _report_on(A: Tensor) -> None:
@@ -55,6 +56,25 @@ def _report_on(A: Tensor) -> None:
     print(f"    lstsq {1e3 * ours:.2f} ms, normal equations in plain torch {1e3 * theirs:.2f} ms")
 
 
+def _report_on_solves(device: torch.device, rows: int) -> None:
+    """Narrow and batched problems, which are bound by the host unless they are fused."""
+    seconds, generator = partial(_seconds, device=device), torch.Generator(device).manual_seed(0)
+    shapes = (rows, 8), (rows, 16), (rows // 64, 16), (rows // 512, 64, 6), (rows // 4, 128)
+    for shape in shapes:
+        if 6 * 8 * math.prod(shape) > free_memory(device):
+            continue
+        A = torch.randn(shape, dtype=torch.float64, device=device, generator=generator)
+        b = A.sum(-1, keepdim=True) + A[..., :1].sin()
+        solvers: dict[str, Callable[..., object]] = {
+            "lstsq": ts.lstsq,
+            "lstsq_ex": ts.lstsq_ex,
+            "torch.linalg.lstsq": torch.linalg.lstsq,
+            "normal equations": _normal_equations,
+        }
+        times = (f"{name} {1e3 * seconds(partial(f, A, b)):.2f}" for name, f in solvers.items())
+        print(f"  {' x '.join(map(str, shape))}, float64, in ms: {', '.join(times)}")
+
+
 def report(device: torch.device, rows: int) -> None:
     print(f"{device}: each kernel's share of the measured bandwidth")
     generator = torch.Generator(device).manual_seed(0)
@@ -63,3 +83,4 @@ def report(device: torch.device, rows: int) -> None:
             d = min(rows, free_memory(device) // (4 * n * dtype.itemsize)) // 1024 * 1024
             if d:
                 _report_on(torch.randn(d, n, dtype=dtype, device=device, generator=generator))
+    _report_on_solves(device, rows)

@@ -2,6 +2,7 @@
 // compile as C++, and each CUDA thread runs as a fiber.
 #pragma once
 
+#include <algorithm>
 #include <functional>
 #include <utility>
 
@@ -76,6 +77,11 @@ inline unsigned __match_any_sync(unsigned mask, int value, EMULATOR_SITE) {
   unsigned peers = 0;
   for (int lane = 0; lane < 32; ++lane) peers |= unsigned(values[lane] == unsigned(value)) << lane;
   return peers;
+}
+
+inline bool __any_sync(unsigned mask, bool value, EMULATOR_SITE) {
+  const uint64_t* values = emulator::warp_exchange(mask, value, site);
+  return std::any_of(values, values + 32, [](uint64_t own) { return own != 0; });
 }
 
 inline int __popc(unsigned x) { return __builtin_popcount(x); }

@@ -42,7 +42,14 @@ def samples(device):
         "_draw": (rows, 1, 2, 3),
     }
     b, x, w = A[:, :2].clone(), randn(3, 2, device=device), randn(32, device=device).abs()
+    suffix = "_cuda" * A.is_cuda
+    found[f"_fold{suffix}"] = (A[None], b[None], w[None], None)
+    found[f"_fold_solve{suffix}"] = (A, b, w, x[:, 0].abs(), 1e9, 2.0, 1e-15, 0.01, 0.0)
+    found[f"_small_svd{suffix}"] = (x,)
+    found["_solve"] = (A.double().requires_grad_(), b.double(), w, None)
     if A.is_cuda:
+        T, flags = randn(1, 4, 5, device=device).triu(), rows[:1].int() * 0 + 1
+        found["_least_norm_cuda"] = (T, flags, x[None].clone(), 0.1, 64.0, 1e4)
         for name in KERNELS:
             flag = (True,) * (name in ("countsketch", "_sparse_sign"))
             found[f"_{name.lstrip('_')}_cuda"] = (*found[name], *flag)
@@ -52,9 +59,6 @@ def samples(device):
         found["_sparse_sign_csr"] = (*arrays, 3, 5, 2, 7, 9)
         found["_sparse_sums"] = (*arrays, b, x, w, True)
         found["_normal_sums"] = (A, b, x, w, A[:3].clone(), True, False)
-        found["_fold"] = (A[None], b[None], w[None], None)
-        found["_fold_solve"] = (A, b, w, x[:, 0].abs(), 1e9, 2.0, 1e-15, 0.01)
-        found["_small_svd"] = (x,)
         found["_divide"] = found["_multiply"] = (A.clone(), A, A[:3].triu())
         found["_kronecker"] = (randn(2, 256), A[:4, :1].expand(4, 4) > 0, 0.5)
         found["_paley"] = (12, A.device)
@@ -67,8 +71,9 @@ def test_every_op_has_its_rules():
         for name in torch._C._dispatch_get_all_op_names()
         if name.startswith("sketch::")
     }
-    on_cuda = {f"_{name.lstrip('_')}_cuda" for name in (*KERNELS, "residual_sums")}
-    assert names == {*FAKES, "_paley"} == {*samples("cpu"), *on_cuda, "_refuse"}
+    others = "residual_sums", "fold", "fold_solve", "small_svd", "least_norm"
+    on_cuda = {f"_{name.lstrip('_')}_cuda" for name in (*KERNELS, *others)}
+    assert names == {*FAKES, "_paley", "_solve"} == {*samples("cpu"), *on_cuda, "_refuse"}
     assert {name for name in names if not name.startswith("_")} == {"countsketch", "fwht"}
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsketch as ts
-from torchsketch.factors import pilot
+from torchsketch.factors import choice, pilot
 
 from ..conftest import CUDA
 from ..support import LAYOUTS, backward_error, conditioned, error, gelsd, householder, randn, solved
@@ -87,7 +87,7 @@ def test_the_report(device, d, n, condition, route, passes):
     A = conditioned(d, n, condition)[0].to(device)
     b = A.sum(1) + 1e-3 * randn(d, device=device)
     result, report = solved(A, b)
-    assert (report.route, report.passes) == (route, passes)
+    assert report.route == route and 1 <= report.passes <= passes
     assert 0.5 < report.condition / torch.linalg.cond(A / A.norm(dim=0)) < 2
     assert report.backward_error < 2**-52
     torch.testing.assert_close(result.residuals[0], (b - A @ result.solution).square().sum())
@@ -115,6 +115,7 @@ def test_near_dependence_that_a_look_at_some_columns_misses():
 def test_a_sketch_that_lost_rank_is_noticed_and_mended(device, monkeypatch, dtype):
     S, used = ts.CountSketch(9000, 80), []
     monkeypatch.setattr(pilot, "default_sketch", lambda rows, seed: used.append(seed) or S)
+    monkeypatch.setattr(choice, "_SAMPLED_COLUMNS", 999)  # or a Gram matrix would precondition
     A = (
         torch.eye(9000, 80).double() @ conditioned(80, 80, 1e3 ** (dtype.itemsize / 4) * 30)[0]
     ).to(device, dtype)

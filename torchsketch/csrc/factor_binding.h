@@ -72,6 +72,8 @@ struct FoldCall {
     p.ridge = as_member_rows(a, ridge, n, "ridge");
     p.members = a.dim() == 3 ? a.size(0) : 1;
     p.complex = is_complex(a);
+    require(!a.is_cuda() || (!p.complex && cols <= kMaxFoldColumns),
+            "on CUDA, A and b must be real, with at most ", kMaxFoldColumns, " columns in all");
     triangle = session.empty(for_each_member(a, {n + 1, cols}),
                              p.complex ? ScalarType::ComplexDouble : ScalarType::Double);
     roots = session.empty(for_each_member(a, {cols}), ScalarType::Double);
@@ -90,11 +92,9 @@ std::tuple<Tensor, Tensor> fold_op(Tensor a, Tensor b, std::optional<Tensor> wei
 }
 
 template <class Session>
-std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fold_solve_op(Tensor a, Tensor b,
-                                                                 std::optional<Tensor> weights,
-                                                                 std::optional<Tensor> ridge,
-                                                                 double doubtful, double benign,
-                                                                 double noise, double gain) {
+std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fold_solve_op(
+    Tensor a, Tensor b, std::optional<Tensor> weights, std::optional<Tensor> ridge, double doubtful,
+    double benign, double noise, double gain, double gram) {
   Session session(a);
   FoldCall call(session, a, b, weights, ridge);
   FoldParams& p = call.p;
@@ -104,7 +104,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fold_solve_op(Tensor a, Tenso
   p.x = x.mutable_data_ptr();
   p.squares = squares.mutable_data_ptr();
   p.status = data_of<int32_t>(status);
-  p.rule = {doubtful, benign, noise, gain};
+  p.rule = {doubtful, benign, noise, gain, gram};
   if (p.members > 0) fold(session.context, p);
   return {call.triangle, call.roots, x, squares, status};
 }
@@ -114,6 +114,8 @@ std::tuple<Tensor, Tensor, Tensor> small_svd_op(Tensor a) {
   const Batch batch = as_batch(a);
   require(a.scalar_type() == ScalarType::Double && batch.rows >= batch.cols && batch.cols > 0,
           "A must be float64, and have a column and no fewer rows");
+  require(!a.is_cuda() || (batch.rows <= kMaxJacobiRows && batch.cols <= kMaxJacobiColumns),
+          "on CUDA, A must be at most ", kMaxJacobiRows, " x ", kMaxJacobiColumns);
   Session session(a);
   Tensor u = session.empty(for_each_member(a, {batch.rows, batch.cols}), ScalarType::Double);
   Tensor sigma = session.empty(for_each_member(a, {batch.cols}), ScalarType::Double);

@@ -24,7 +24,7 @@ STABLE_TORCH_LIBRARY(sketch, m) {
   m.def("_fold(Tensor A, Tensor b, Tensor? weights, Tensor? ridge) -> (Tensor, Tensor)");
   m.def(
       "_fold_solve(Tensor A, Tensor b, Tensor? weights, Tensor? ridge, float doubtful, float "
-      "benign, float noise, float gain) -> (Tensor, Tensor, Tensor, Tensor, Tensor)");
+      "benign, float noise, float gain, float gram) -> (Tensor, Tensor, Tensor, Tensor, Tensor)");
   m.def("_small_svd(Tensor A) -> (Tensor, Tensor, Tensor)");
   m.def("_divide(Tensor(a!) Q, Tensor? A, Tensor R) -> ()");
   m.def("_multiply(Tensor(a!) Q, Tensor? A, Tensor R) -> ()");
@@ -39,6 +39,14 @@ STABLE_TORCH_LIBRARY(sketch, m) {
   m.def(
       "_gaussian_tile_cuda(Tensor like, SymInt k, SymInt cols, int seed, SymInt offset) -> Tensor");
   m.def("_draw_cuda(Tensor indices, int channel, int k, int seed) -> Tensor");
+  m.def("_fold_cuda(Tensor A, Tensor b, Tensor? weights, Tensor? ridge) -> (Tensor, Tensor)");
+  m.def(
+      "_fold_solve_cuda(Tensor A, Tensor b, Tensor? weights, Tensor? ridge, float doubtful, float "
+      "benign, float noise, float gain, float gram) -> (Tensor, Tensor, Tensor, Tensor, Tensor)");
+  m.def("_small_svd_cuda(Tensor A) -> (Tensor, Tensor, Tensor)");
+  m.def(
+      "_least_norm_cuda(Tensor T, Tensor flags, Tensor(a!) x, float cutoff, float spread, float "
+      "most_growth) -> Tensor");
   m.def("_residual_sums_cuda(Tensor A, Tensor? b, Tensor x, Tensor? weights) -> Tensor");
   m.def(
       "_countsketch_cuda(Tensor A, Tensor rows, Tensor signs, SymInt k, bool deterministic) -> "

@@ -8,8 +8,10 @@
 | Otherwise, or if those do not hold                 | The fold                             |
 """
 
+import math
 from collections.abc import Iterator
 
+from ..ops.costs import fold_beats_gram
 from ..ops.factorise import can_fold
 from ..rows.base import Rows
 from ..rows.derived import widened
@@ -27,9 +29,12 @@ from .rank import rank_cutoff
 # Up to this many columns of A and twice those of b, the fold takes no longer than two reads.
 _NARROW = 20
 # Multiply-adds of the fold that take as long as the Python of the other ways.
-_SMALL_WORK = 1.2e7
+_SMALL_WORK = 3e7
 # With fewer columns, a sketch costs less than the refinement that its first solution saves.
 _SAMPLED_COLUMNS = 32
+# Up to this many columns, and so many more for each of b, a CPU makes one pass in float64 sooner
+# than two in float32.
+_FLOAT64_COLUMNS, _COLUMNS_A_SIDE = 40, 8
 # A shifted pilot leaves at most this much of the conditioning to an exact second Gram matrix.
 _LEFT_TO_SECOND = 1e3
 
@@ -41,8 +46,13 @@ def folds_first(rows: Rows, *, exact: bool = False) -> bool:
     if rows.is_sparse:
         return False
     if can_fold(rows.n, rows.m, rows.dtype, rows.device):
-        small = d is not None and d * rows.n * width <= _SMALL_WORK
-        if width <= _NARROW or small or rows.batch:
+        if rows.device.type == "cuda":  # a stream's blocks cost more to bring than to fold
+            count = math.prod(rows.batch) * (d or 0)
+            pays = fold_beats_gram(count, rows.n, rows.m, rows.dtype, rows.device)
+        else:
+            small = d is not None and d * rows.n * width <= _SMALL_WORK
+            pays = width <= _NARROW or small or bool(rows.batch)
+        if pays:
             return True
     if rows.most_passes or rows.batch:
         return exact
@@ -50,10 +60,9 @@ def folds_first(rows: Rows, *, exact: bool = False) -> bool:
 
 
 def _in_float32(rows: Rows, pilot: Pilot | None, seed: int) -> Iterator[Start]:
-    """On a CPU, one pass in float64 beats two in float32 unless n is large. Many GPUs are slow at
-    float64, so there it comes last."""
+    """Many GPUs are slow at float64, so there it comes last."""
     on_cpu = rows.device.type == "cpu"
-    if rows.is_sparse or (on_cpu and rows.n <= 8 * rows.m + 40):
+    if rows.is_sparse or (on_cpu and rows.n <= _COLUMNS_A_SIDE * rows.m + _FLOAT64_COLUMNS):
         return
     if pilot is None or pilot.growth <= growth_limit(rows.products, rows.n):
         yield by_gram(rows)

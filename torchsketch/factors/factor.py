@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..ops.factorise import substituted
 from ..rows.base import Rows, to_host
 from ..rows.passes import Sums
 from ..rows.scaling import require_in_range
+
+Size = TypeVar("Size", Tensor, float)
 
 # A factor with a larger `contraction` is of no use to refinement.
 USABLE = 0.05
@@ -48,12 +51,12 @@ class Factor:
 
     def whiten(self, gradient: Tensor) -> Tensor:
         if self.whitener is None:
-            return torch.linalg.solve_triangular(self.R.mH, gradient, upper=False)
+            return substituted(self.R.mH, gradient, upper=False)
         return self.whitener.mH @ gradient
 
     def unwhiten(self, y: Tensor) -> Tensor:
         if self.whitener is None:
-            return torch.linalg.solve_triangular(self.R, y, upper=True)
+            return substituted(self.R, y)
         return self.whitener @ y
 
     def explicit_whitener(self) -> Tensor:
@@ -121,6 +124,6 @@ def extreme_singular_values(R: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     return norms(up).amax(-1).sqrt(), norms(down).amax(-1).rsqrt()
 
 
-def stable_contraction(rows: Rows, growth: Tensor) -> Tensor:
+def stable_contraction(rows: Rows, growth: Size) -> Size:
     """That of an R which is exact for a matrix within rounding of A."""
     return growth * ((4 + math.sqrt(rows.n)) * rows.rounding)

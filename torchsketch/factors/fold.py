@@ -65,10 +65,10 @@ def _roots(t: Tensor, weights: Tensor | None) -> Tensor:
     return powers.masked_fill_(usual, 1)
 
 
-def in_units(block: Block) -> tuple[Tensor, Tensor]:
+def in_units(block: Block, *, may_look: bool = True) -> tuple[Tensor, Tensor]:
     """A copy of [A b] in float64, weighted and in range, and the roots of its units."""
     joined = torch.cat(block[1:3], dim=-1).to(wide_dtype(block.A.dtype))
-    if joined.is_cpu and block.weights is None and joined.numel():
+    if may_look and joined.is_cpu and block.weights is None and joined.numel():
         low, high = joined.abs().sum(-2).aminmax()
         if _ROOT_RANGE**-2 <= low <= high <= _ROOT_RANGE**2:  # as nearly always
             return joined, joined.real.new_ones(*joined.shape[:-2], joined.shape[-1])
@@ -91,13 +91,13 @@ def reflect(Y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     return reflectors[..., :size, :].triu(), z
 
 
-def _by_lapack(joined: Tensor, n: int) -> Tensor:
+def by_lapack(joined: Tensor, n: int) -> Tensor:
     (d, columns), leaf = joined.shape[-2:], max(_LEAF, _ROWS_A_COLUMN * n)
     leaf = _LEAF if not joined.is_cpu and 4 * n <= _LEAF else leaf
     if d >= 2 * leaf:
         leaves, rest = joined.tensor_split([d // leaf * leaf], dim=-2)
-        tops = _by_lapack(leaves.unflatten(-2, (-1, leaf)), n).flatten(-3, -2)
-        return _by_lapack(torch.cat([tops, rest], dim=-2), n)
+        tops = by_lapack(leaves.unflatten(-2, (-1, leaf)), n).flatten(-3, -2)
+        return by_lapack(torch.cat([tops, rest], dim=-2), n)
     k = min(d, n)
     if columns <= 2 * n + 2:  # a few right-hand sides ride along as columns
         T = torch.geqrf(joined)[0][..., :columns, :].triu()
@@ -114,7 +114,7 @@ def triangle_of(block: Block) -> Triangle:
     if d >= n and factorise.can_fold(n, m, block.A.dtype, block.A.device):
         return Triangle(*factorise.fold(block.A, block.b, block.weights), n)
     joined, roots = in_units(block)
-    return Triangle(_by_lapack(joined, n), roots, n)
+    return Triangle(by_lapack(joined, n), roots, n)
 
 
 def join(parts: Sequence[Triangle]) -> Triangle:

@@ -9,16 +9,23 @@ from .factor import Factor, Start, whitened_probes
 
 # Up to this many columns, the square of the growth is a fair bound on the norm of the inverse.
 _FEW_COLUMNS = 256
+# With these squares of the growth, a step of refinement gains over one digit, and over six.
+_FLOAT32_LIMIT, _FLOAT64_LIMIT = 1e5, 1e9
+# The norm of the error in G, in roundings of an entry, beside that bound and beside the true norm.
+_ROUNDINGS, _TRUE_ROUNDINGS = 4, 12
+# Sparse sums of this many terms have the error of a dense entry, and longer ones more.
+_SPARSE_TERMS = 64
 
 
 def growth_limit(dtype: torch.dtype, n: int) -> float:
     """Up to this growth, a Gram matrix in `dtype` needs only a few steps of refinement."""
-    return (1e5 * max(n / 256, 1) if dtype.to_real() == torch.float32 else 1e9) ** 0.5
+    narrow = dtype.to_real() == torch.float32
+    return (_FLOAT32_LIMIT * max(n / _FEW_COLUMNS, 1) if narrow else _FLOAT64_LIMIT) ** 0.5
 
 
 def gram_rounding(rows: Rows) -> float:
     """The error of an entry. Those of a sparse Gram matrix are plain sums of up to d terms."""
-    return rows.rounding * (max((rows.d or 0) / 64, 1) if rows.is_sparse else 1)
+    return rows.rounding * (max((rows.d or 0) / _SPARSE_TERMS, 1) if rows.is_sparse else 1)
 
 
 def cholesky(rows: Rows, G: Tensor, limit: float | None = None) -> Factor:
@@ -28,10 +35,12 @@ def cholesky(rows: Rows, G: Tensor, limit: float | None = None) -> Factor:
     whitened = whitened_probes(R, scale)
     growth, rounding = torch.linalg.vector_norm(whitened, dim=(-2, -1)), gram_rounding(rows)
     if rows.n <= _FEW_COLUMNS:
-        contraction = torch.addcmul(failed, growth, growth, value=4 * rounding)
+        contraction = torch.addcmul(failed, growth, growth, value=_ROUNDINGS * rounding)
     else:  # the Frobenius norm of the inverse is then much less than its trace, growth^2
         inverted = scale.unsqueeze(-1) * torch.linalg.solve_triangular(R, whitened, upper=True)
-        contraction = torch.linalg.vector_norm(inverted, dim=(-2, -1)) * (12 * rounding) + failed
+        contraction = (
+            torch.linalg.vector_norm(inverted, dim=(-2, -1)) * (_TRUE_ROUNDINGS * rounding) + failed
+        )
     limit = limit or growth_limit(rows.products, rows.n)
     contraction.masked_fill_(growth > limit, torch.inf)
     return Factor(R, scale, growth, contraction)

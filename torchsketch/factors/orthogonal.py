@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..ops import binaries
+from ..ops.factorise import substituted
 from ..ops.precision import no_autocast, product_dtype
 from ..rows.arrays import ArrayRows
 from ..rows.base import Rows, to_host
@@ -15,7 +16,10 @@ from .factor import USABLE
 from .gram import cholesky
 from .preconditioned import good_growth
 
+# With more columns, R leaves the level-2 cache and BLAS divides by it sooner.
 _NATIVE_COLUMNS = 512
+# The growth, over sqrt(n), that the default sketch leaves.
+_SKETCH_GROWTH = 1.5
 
 
 def _own_rows(Q: Tensor) -> ArrayRows:
@@ -39,7 +43,8 @@ def _divide(rows: Rows | None, R: Tensor, Q: Tensor) -> None:
         if native:
             torch.ops.sketch._divide(part, A, R)
         else:
-            part.copy_(torch.linalg.solve_triangular(R, A, upper=True, left=False))
+            dtype = product_dtype(Q)  # the solve is made of products, which TF32 would reach
+            part.copy_(substituted(R.to(dtype), A.to(dtype), left=False))
 
 
 class Orthogonalised(NamedTuple):
@@ -96,7 +101,7 @@ def orthogonalised(rows: Rows, R0: Tensor, *, strict: bool = False) -> Orthogona
     Q loses orthogonality with the square of the growth. `strict` allows only what the default
     sketch leaves, and not the more that the rounding noise in a deficient A may bring.
     """
-    limit = 1.5 * rows.n**0.5 if strict else good_growth(rows.n)
+    limit = _SKETCH_GROWTH * rows.n**0.5 if strict else good_growth(rows.n)
     d = rows.d or 0
     check_fits("Q", d * rows.n, rows.dtype, rows.device)
     Q = torch.empty(d, rows.n, dtype=rows.dtype, device=rows.device)

@@ -5,11 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from ..ops.factorise import thin_svd
 from ..rows.base import Rows
 from ..rows.passes import Sums, gram_sums, passable
+from ..rows.products import Preconditioner
 from .factor import Factor, Start, growth_of, norms, stable_contraction, triangular_inverse
 from .gram import cholesky
 from .pilot import Pilot
+
+# The amplification that an exact R allows, and that which the singular values of `lstsq` do.
+_EXACT_AMPLIFICATION, _AMPLIFICATION = 16, 1e3
 
 
 def good_growth(n: int) -> float:
@@ -17,18 +22,36 @@ def good_growth(n: int) -> float:
     return 4 * math.sqrt(n)
 
 
-def preconditioned_gram(rows: Rows, pilot: Pilot) -> tuple[Tensor, Tensor, Tensor | None, Sums]:
-    """One pass for the Gram matrix of A P, where P = R0^-1. Also returns P, the pilot's solution
-    if it has one, and the sums there."""
+def preconditioner(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Preconditioner:
+    """R0^-1, or the same with its columns rotated.
+
+    A column of R0^-1 that is large by cancellation spreads its rounding over all later ones. With
+    R0 = U S V^H, each column of V S^-1 only disturbs its own direction.
+    """
+    if pilot.amplification <= (_EXACT_AMPLIFICATION if exact else _AMPLIFICATION):
+        return Preconditioner(triangular_inverse(pilot.R).to(rows.products), True)
+    _, sigma, V = thin_svd(pilot.R / pilot.scale)
+    return Preconditioner((V / sigma / pilot.scale.unsqueeze(1)).to(rows.products), False)
+
+
+def preconditioned_gram(
+    rows: Rows, pilot: Pilot, P: Preconditioner
+) -> tuple[Tensor, Tensor | None, Sums]:
+    """One pass for the Gram matrix of A P, any solution of the pilot, and the sums there."""
     x = None if pilot.z is None else passable(rows, pilot.solution())
-    P = triangular_inverse(pilot.R).to(rows.products)
     G, sums = gram_sums(rows, x, P)
-    return G, P, x, sums
+    return G, x, sums
 
 
-def composed(rows: Rows, second: Factor, P: Tensor, pilot: Pilot) -> Factor:
+def composed(rows: Rows, second: Factor, P: Preconditioner, pilot: Pilot) -> Factor:
     """R = R1 P^-1, with P as it was rounded."""
-    R = torch.linalg.solve_triangular(P.to(rows.wide), second.R, upper=True, left=False)
+    matrix = P.matrix.to(rows.wide)
+    if P.is_upper:
+        R = torch.linalg.solve_triangular(matrix, second.R, upper=True, left=False)
+    else:
+        lengths = norms(matrix := matrix * pilot.scale.unsqueeze(1))
+        inverse = torch.linalg.inv_ex(matrix / lengths).inverse
+        R = torch.linalg.qr(second.R / lengths @ inverse, "r").R * pilot.scale
     scale = norms(R)
     growth = growth_of(R, scale)
     # To the errors of R1 come those of the product A P, which R1^-1 amplifies.
@@ -39,6 +62,7 @@ def composed(rows: Rows, second: Factor, P: Tensor, pilot: Pilot) -> Factor:
 
 def by_preconditioning(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Start:
     """`exact` refuses a factor that is less accurate than Householder's, though it might refine."""
-    G, P, x, sums = preconditioned_gram(rows, pilot)
+    P = preconditioner(rows, pilot, exact=exact)
+    G, x, sums = preconditioned_gram(rows, pilot, P)
     second = cholesky(rows, G, good_growth(rows.n) if exact else None)
     return Start("rand_cholqr", rows, composed(rows, second, P, pilot), x, sums)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..factors.factor import Factor, extreme_singular_values, norms
+from ..ops.factorise import substituted
 from ..ops.precision import accurate_svd
 from ..rows.base import Rows, to_host
 
@@ -46,6 +47,6 @@ def backward_errors(
     errors = np.empty(len(sizes))
     for octave in np.unique(octaves):
         T = torch.linalg.qr(torch.cat([factor.R / factor.scale, 2**octave * identity]), "r").R
-        lengths = norms(torch.linalg.solve_triangular(T.mH, gradient / scale, upper=False))
+        lengths = norms(substituted(T.mH, gradient / scale, upper=False))
         errors = np.where(octaves == octave, to_host(lengths)[0] / sizes / norm, errors)
     return errors

@@ -1,5 +1,6 @@
 """A solve by the fold, which takes any matrix or batch, and cannot fail."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,10 +11,11 @@ from torch import Tensor
 from ..factors.factor import growth_of, norms
 from ..factors.fold import Triangle, fold, in_units, with_ridge
 from ..ops import factorise
-from ..ops.factorise import DOUBTFUL, NOT_FINITE, OVERFLOW, REFINED, RESCALED
+from ..ops.factorise import DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED
 from ..rows.base import Rows, to_host
 from ..rows.derived import ResidualRows
 from ..rows.scaling import require_finite, require_representable, unit_ratios
+from .least_norm import usual_limits
 from .rank import Rule, ranked
 from .solved import Solved
 
@@ -23,6 +25,9 @@ from .solved import Solved
 # each root of a row, or causes at most this share of the error.
 _TREE_ROWS, _BENIGN, _CONSISTENT, _GAIN = 8, 1.5, 16, 0.01
 _EPS = 2.0**-52
+# From so many columns, in float32 and in float64, the native op tries a Gram matrix first. Up to
+# this growth, its error is 1/100 of float32's rounding, and its square 1/100 of float64's.
+_GRAM_COLUMNS, _GRAM_GROWTH = (8, 24), 2e3
 
 
 class Folded(NamedTuple):
@@ -32,10 +37,14 @@ class Folded(NamedTuple):
     flags: Tensor
 
 
-def refinement_rule(d: int, n: int, dtype: torch.dtype) -> tuple[float, float, float]:
-    """x is refined where growth > benign, and |r| < (noise + gain / growth) |x|."""
-    matters = dtype.to_real() == torch.float64 and d > _TREE_ROWS * n
-    return _BENIGN * math.sqrt(n) if matters else math.inf, _CONSISTENT * _EPS * math.sqrt(d), _GAIN
+@functools.lru_cache
+def fold_rule(d: int, n: int, dtype: torch.dtype, exact: bool) -> tuple[float, ...]:
+    """x is refined where growth > benign, and |r| < (noise + gain / growth) |x|. The last is the
+    growth up to which a Gram matrix will do, unless R has to be `exact`."""
+    wide = dtype.to_real() == torch.float64
+    benign = _BENIGN * math.sqrt(n) if wide and d > _TREE_ROWS * n else math.inf
+    by_gram = n >= _GRAM_COLUMNS[wide] and not (wide and exact)
+    return benign, _CONSISTENT * _EPS * math.sqrt(d), _GAIN, _GRAM_GROWTH * by_gram
 
 
 def _ratios(small: Triangle) -> Tensor:
@@ -44,7 +53,7 @@ def _ratios(small: Triangle) -> Tensor:
 
 def _substituted(small: Triangle) -> Tensor:
     ratios = _ratios(small)
-    return torch.linalg.solve_triangular(small.R, small.z, upper=True) * ratios * ratios
+    return factorise.substituted(small.R, small.z) * ratios * ratios
 
 
 def _given_squares(small: Triangle, lengths: Tensor) -> Tensor:
@@ -68,7 +77,7 @@ def _in_torch(rows: Rows, doubtful: float, may_refine: bool) -> Folded:
         return _lacking_rows(rows, whole)
     scale, x, base = norms(whole.R), _substituted(whole), rows.zeros(rows.n, rows.m)
     growth, rescaled = growth_of(whole.R, scale), (whole.roots != 1).any(-1)
-    benign, noise, gain = refinement_rule(rows.d or 0, rows.n, rows.dtype)
+    benign, noise, gain, _ = fold_rule(rows.d or 0, rows.n, rows.dtype, True)
     if may_refine and benign < math.inf:
         most = norms(x * scale.unsqueeze(-1)) * (noise + gain / growth).unsqueeze(-1)
         wanted = ((growth > benign) & (growth < doubtful) & ~rescaled).unsqueeze(-1)
@@ -84,17 +93,17 @@ def _in_torch(rows: Rows, doubtful: float, may_refine: bool) -> Folded:
     return Folded(whole, x, squares, flags)
 
 
-def folded(rows: Rows, doubtful: float, may_refine: bool = True) -> Folded:
+def folded(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
     d, n = rows.d or 0, rows.n
-    if 0 < d < n and rows.ridge is None and (block := rows.in_memory()):
+    native = factorise.can_fold(n, rows.m, rows.dtype, rows.device)
+    few_launches = native and rows.device.type == "cuda"
+    if 0 < d < n and rows.ridge is None and not few_launches and (block := rows.in_memory()):
         T, roots = in_units(block)  # the rows themselves are as short as their triangle
         return _lacking_rows(rows, Triangle(torch.nn.functional.pad(T, (0, 0, 0, 1)), roots, n))
-    if not factorise.can_fold(n, rows.m, rows.dtype, rows.device) or not (
-        block := rows.in_memory()
-    ):
-        return _in_torch(rows, doubtful, may_refine)
-    rule = doubtful, *refinement_rule(d, n, rows.dtype)
-    T, roots, x, squares, flags = factorise.fold_solve(*block[1:], rows.ridge, rule)
+    if not native or not (block := rows.in_memory()):
+        return _in_torch(rows, rule.doubtful, may_refine)
+    limits = rule.doubtful, *fold_rule(d, n, rows.dtype, rule.rcond is not None)
+    T, roots, x, squares, flags = factorise.fold_solve(*block[1:], rows.ridge, limits)
     return Folded(Triangle(T, roots, n), x, squares, flags)
 
 
@@ -118,23 +127,39 @@ def _cut(rows: Rows, found: Folded, rule: Rule, flags: np.ndarray, everyone: boo
     return Solved(x, squares, whole.R, rank, None, cut.parts if everyone else ())
 
 
+def _shortened_at_once(rows: Rows, found: Folded, rule: Rule) -> Solved | None:
+    """On CUDA, one launch and one wait serve the usual deficient problems."""
+    (whole, x, squares, flags), n = found, rows.n
+    if not factorise.can_shorten(x) or whole.R.shape[-2] < n:
+        return None
+    rank = factorise.shorten(whole.T, flags.int(), x, (rule.cutoff, *usual_limits(rows.dtype)))
+    least = int(rank.min())
+    return None if least < 0 else Solved(x, squares, whole.R, None if least == n else rank)
+
+
 def solve_by_fold(
     rows: Rows, rule: Rule, keeps_parts: bool, may_refine: bool
-) -> tuple[Solved, Triangle, bool]:
-    """Also returns the triangle, and whether the native op read the rows again."""
-    found = folded(rows, rule.doubtful, may_refine)
+) -> tuple[Solved, Triangle, int]:
+    """Also returns the triangle, and the flags of all members together."""
+    found = folded(rows, rule, may_refine)
     whole, flags = found.whole, found.flags.cpu().numpy()
     seen = int(np.bitwise_or.reduce(flags, None) if flags.ndim else flags)
     if seen & NOT_FINITE:
         require_finite(rows, whole.roots)
     solved = Solved(found.x, found.squares, whole.R)
-    if seen & DOUBTFUL or rule.rcond is not None:
+    usual = rule.rcond is None and rule.coarse is None and not keeps_parts and not rows.is_shared
+    usual = usual and seen & (DOUBTFUL | RESCALED) == DOUBTFUL
+    if usual and (short := _shortened_at_once(rows, found, rule)):
+        return short, whole, seen
+    if not whole.R.shape[-2]:  # a stream that turned out to have no rows
+        solved = solved._replace(rank=found.flags.new_zeros(rows.batch))
+    elif seen & DOUBTFUL or rule.rcond is not None:
         solved = _cut(rows, found, rule, flags, keeps_parts or rule.rcond is not None) or solved
     if seen & RESCALED:
         solved = solved._replace(roots=whole.split_roots)
     if solved.rank is not None or seen & (DOUBTFUL | OVERFLOW) or rows.is_shared:
         solved = _settled(rows, solved)
-    return solved, whole, bool(seen & REFINED)
+    return solved, whole, seen
 
 
 def _settled(rows: Rows, solved: Solved) -> Solved:

@@ -38,6 +38,12 @@ class Data(NamedTuple):
         A, b = (t if self.weights is None else t.where(t.isfinite(), 0) for t in self[:2])
         return self._replace(A=A.to(dtype), b=b.to(dtype))
 
+    def in_units(self, of_A: Tensor, of_b: Tensor) -> "Data":
+        """From the roots of the units, which themselves might overflow."""
+        ridge = None if self.ridge is None else self.ridge / of_A / of_A / of_A / of_A
+        of_A, of_b = of_A.unsqueeze(-2), of_b.unsqueeze(-2)
+        return Data(self.A / of_A / of_A, self.b / of_b / of_b, self.weights, ridge)
+
 
 def change(t: Tensor) -> Tensor:
     """Zero, with the derivatives of t."""
@@ -133,20 +139,17 @@ def _by_dual(data: Data, free: Tensor | None) -> Tensor:
     return (shares * (V @ (y - right @ t))).index_add(-2, free, T @ t)
 
 
-def formula(data: Data, solved: Solved, penalised: bool, has_gap: bool) -> tuple[Tensor, Tensor]:
+def formula(
+    data: Data, solved: Solved, penalised: bool, has_gap: bool, may_be_dual: bool = True
+) -> tuple[Tensor, Tensor]:
     """x and the squares of its residuals. `has_gap` says that only rounding was dropped."""
-    A, b, weights, ridge = data = data.cleaned(solved.R.dtype)
+    A, b, _, _ = data = data.cleaned(solved.R.dtype)
     if not A.numel() or not b.numel():
         x = A.mH @ b
-    elif not solved.parts and A.shape[-2] < A.shape[-1]:
+    elif may_be_dual and not solved.parts and A.shape[-2] < A.shape[-1]:
         x = _by_dual(data, solved.free)
     else:
-        scaled = data
-        if solved.roots is not None:
-            of_A, of_b = solved.roots
-            ridge = None if ridge is None else ridge / of_A / of_A / of_A / of_A  # or it overflows
-            of_A, of_b = of_A.unsqueeze(-2), of_b.unsqueeze(-2)
-            scaled = Data(A / of_A / of_A, b / of_b / of_b, weights, ridge)
+        scaled = data if solved.roots is None else data.in_units(*solved.roots)
         if solved.parts:
             x = _in_parts(scaled, solved, penalised, has_gap)
         else:

@@ -15,6 +15,7 @@ from torch.utils import _pytree as pytree
 
 from ..factors.factor import growth_of, norms
 from ..inputs import converted, working_device
+from ..ops.factorise import substituted
 from ..ops.gradients import is_followed, leading, refusal, transformed
 from ..ops.precision import no_autocast, product_dtype
 from ..rows.base import to_host
@@ -71,27 +72,25 @@ def _product_dtype(data: Data, R: Tensor) -> torch.dtype:
     return data.A.dtype if fits and growth.max() < limit else R.dtype
 
 
-def _closed_form(data: Data, solved: Solved, wanted: Any, x_bar: Any, squares_bar: Any) -> Any:
+def closed_form(
+    data: Data, R: Tensor, x: Tensor, dtype: torch.dtype, wanted: Any, x_bar: Any, squares_bar: Any
+) -> Any:
     """With z = H^-1 x_bar and r = b - A x, the gradient of A is W (r z^H - A z x^H)."""
-    R, dtype = solved.R, _product_dtype(data, solved.R)
-    if data.weights is not None and not (data.A.sum() + data.b.sum()).isfinite():
-        data = data.cleaned(dtype)
-    A, b, x = data.A.to(dtype), data.b.to(dtype), solved.x.to(dtype)
+    A, b, x = data.A.to(dtype), data.b.to(dtype), x.to(dtype)
     data, x_bar = data._replace(A=A), torch.zeros_like(x) if x_bar is None else x_bar.to(dtype)
     s = None if squares_bar is None else 2 * squares_bar.unsqueeze(-2)
     x_bar = x_bar if s is None else x_bar - s * data.penalised(x)  # since A^H W r = ridge x
 
     def divided(v: Tensor) -> Tensor:
-        y = torch.linalg.solve_triangular(R.mH, v.to(R.dtype), upper=False)
-        return torch.linalg.solve_triangular(R, y, upper=True).to(dtype)
+        y = substituted(R.mH, v.to(R.dtype), upper=False)
+        return substituted(R, y).to(dtype)
 
     z = divided(x_bar)
     z = z + divided(x_bar - data.times_H(z))  # R may come from a Gram matrix
     Az, r = A @ z, b - A @ x
     p, of_A = Az if s is None else Az + s * r, None
     if wanted[0]:
-        left, right = (torch.cat(torch.broadcast_tensors(*t), -1) for t in ((r, -p), (z, x)))
-        left = data.weighted(left)
+        left, right = data.weighted(torch.cat([r, -p], -1)), torch.cat([z, x], -1)
         if left.ndim > 2 and A.shape[:-2].numel() == 1:  # all members share A
             left, right = (t.mT.reshape(-1, t.shape[-2]).mT for t in (left, right))
         of_A = (left @ right.mH).reshape(A.shape) if left.ndim == 2 else left @ right.mH
@@ -101,6 +100,18 @@ def _closed_form(data: Data, solved: Solved, wanted: Any, x_bar: Any, squares_ba
         (((Az + p) / 2).conj() * r).real.sum(-1) if wanted[2] else None,
         -(z.conj() * x).real.sum(-1) if wanted[3] else None,
     )
+
+
+def by_formula(saved: Any, wanted: Any, bars: Any, *found: Any) -> tuple[Tensor | None, ...]:
+    """The gradients for the `bars` of x and of its squares, with a graph if one is being made."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():  # the views keep apart inputs that depend on each other
+        views = [t.view_as(t) if want else t for t, want in zip(saved, wanted, strict=True)]
+        pairs = zip(formula(Data(*views), *found), bars, strict=True)
+        outputs, bars = zip(*((t, b.to(t.dtype)) for t, b in pairs if b is not None), strict=True)
+    inputs = [t for t, want in zip(views, wanted, strict=True) if want]
+    own = iter(torch.autograd.grad(outputs, inputs, bars, create_graph=again, allow_unused=True))
+    return tuple(next(own) if want else None for want in wanted)
 
 
 class _Solution(torch.autograd.Function):
@@ -122,21 +133,14 @@ class _Solution(torch.autograd.Function):
         if x_bar is None and squares_bar is None:
             return (None,) * 5
         usual = data.A.shape[-2] >= data.A.shape[-1] and data.A.numel() and call.has_own_R
+        if again or not usual or solved.parts or solved.roots is not None:
+            bars = x_bar, squares_bar
+            return None, *by_formula(saved, wanted, bars, solved, call.penalised, call.has_gap)
         with no_autocast(data.A.device):
-            if usual and not again and not solved.parts and solved.roots is None:
-                return None, *_closed_form(data, solved, wanted, x_bar, squares_bar)
-        with torch.enable_grad():  # the views keep apart inputs that depend on each other
-            views = [t.view_as(t) if want else t for t, want in zip(saved, wanted, strict=True)]
-            found = formula(Data(*views), solved, call.penalised, call.has_gap)
-            pairs = zip(found, (x_bar, squares_bar), strict=True)
-            outputs, bars = zip(
-                *((t, b.to(t.dtype)) for t, b in pairs if b is not None), strict=True
-            )
-        inputs = [t for t, want in zip(views, wanted, strict=True) if want]
-        own = iter(
-            torch.autograd.grad(outputs, inputs, bars, create_graph=again, allow_unused=True)
-        )
-        return None, *(next(own) if want else None for want in wanted)
+            dtype = _product_dtype(data, solved.R)
+            if data.weights is not None and not (data.A.sum() + data.b.sum()).isfinite():
+                data = data.cleaned(dtype)
+            return None, *closed_form(data, solved.R, solved.x, dtype, wanted, x_bar, squares_bar)
 
 
 class _Constants(torch.autograd.Function):

@@ -23,6 +23,9 @@ _LEAST_SIZE = 1e-150
 # Two steps of refinement make up for a basis that has lost up to two thirds of its digits,
 # and one for a basis that is this accurate.
 _STEPS, _ONE_STEP = 2, 1e-9
+# A misfit counts for nothing below this many eps of b, or below this power of eps: 1e-12, or 2e-5
+# in float32.
+_NEGLIGIBLE_EPS, _NEGLIGIBLE_POWER = 128, 0.75
 # The rounding of a misfit itself, for each root of the number of its terms.
 _SUM_NOISE = 2.0**-54
 
@@ -104,8 +107,13 @@ def _solution(small: Triangle, P: Tensor, steps: int = _STEPS) -> Tensor:
 
 
 def _negligible(eps: float) -> float:
-    """A misfit, relative to b: 1e-12, or 2e-5 in float32."""
-    return max(128 * eps, eps**0.75 / 2)
+    return max(_NEGLIGIBLE_EPS * eps, eps**_NEGLIGIBLE_POWER / 2)
+
+
+def usual_limits(dtype: torch.dtype) -> tuple[float, float]:
+    """Within this spread of the columns and this growth, the shortest x fits, whatever b is."""
+    eps = torch.finfo(dtype).eps
+    return _EVEN_SPREAD, _negligible(eps) / eps
 
 
 def _keeps_fit(small: Triangle, short: Tensor, safe: Tensor, dtype: torch.dtype) -> Tensor:
@@ -139,11 +147,11 @@ def shortened(
         cut, given = rcond_cut(R, relative_units(small.roots[..., : small.n]), rcond, cut)
         basis = given if basis is None else torch.where(cut.as_given[..., None, None], given, basis)
     assert cut is not None and basis is not None
-    R, eps = cut.U.mH @ R, torch.finfo(dtype).eps
+    R = cut.U.mH @ R
     W = _inverted(basis, R @ basis, cut.kept)
     defect = (R @ W - torch.diag_embed(cut.kept.to(R.dtype))).abs().amax()
     growth = torch.linalg.vector_norm(W * scale.unsqueeze(-1), dim=(-2, -1)).amax()
-    if ((defect < _ONE_STEP) & (eps * growth <= _negligible(eps))).item():  # whatever b is
+    if ((defect < _ONE_STEP) & (growth <= usual_limits(dtype)[1])).item():
         x = _solution(small, W @ cut.U.mH, 1)
         return Shortened(x, cut, W, torch.ones_like(small.tail, dtype=torch.bool))
     short, safe = (_solution(small, each @ cut.U.mH) for each in (W, cut.W))

@@ -1,5 +1,6 @@
 """What `qr`, `svd` and `leverage_scores` share: their argument, batches, and the way to a Q."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,7 @@ def rows_without_sides(A: Array, device: torch.device) -> ArrayRows:
     b = torch.empty(A.shape[0], 0, dtype=dtype, device=working_device(device))
     rows = ArrayRows(A, b, dtype, device)
     if rows.is_sparse:
-        check_factor_fits(rows.n, rows)
+        check_factor_fits(min(rows.n, math.isqrt(rows.d * rows.n)), rows)
     return rows
 
 

@@ -27,6 +27,8 @@ class Options(NamedTuple):
 
     @classmethod
     def checked(cls, rcond: Any, seed: int | None, report: Any) -> "Options":
+        if rcond is None and report is None and type(seed) is int and not seed:
+            return _DEFAULTS
         if report is not None and not callable(report):
             raise TypeError(
                 f"report must be a function, such as print, not {type(report).__name__}"
@@ -34,6 +36,9 @@ class Options(NamedTuple):
         rcond = None if rcond is None else _finite("rcond", rcond)
         # LAPACK reads a negative rcond as "use the default".
         return cls(rcond if rcond and rcond > 0 else None, resolve_seed(seed), report)
+
+
+_DEFAULTS = Options()
 
 
 def _finite(name: str, value: Any) -> float:

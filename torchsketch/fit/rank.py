@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ..factors.fold import Triangle
 from ..factors.rank import doubtful_growth, may_lack_rank, rank_cutoff
-from ..ops.factorise import is_small_svd, thin_svd
-from ..ops.precision import accurate_svdvals
+from ..ops.factorise import is_small_svd, singular_values, substituted
 from ..rows.base import Rows
 from .least_norm import Shortened, measured, relative_units, shortened
 from .solved import Part
@@ -43,14 +42,14 @@ class Ranked(NamedTuple):
 
 def is_spoilt(small: Triangle, dtype: torch.dtype, x: Tensor | None = None) -> Tensor:
     """Whether rounding x, by default that of full rank, shows in the fit."""
-    x = torch.linalg.solve_triangular(small.R, small.z, upper=True) if x is None else x
+    x = substituted(small.R, small.z) if x is None else x
     misfit, size = measured(small, x, dtype)
     return torch.finfo(dtype).eps * size > _NOTICEABLE * misfit
 
 
 def _may_cut(small: Triangle, rcond: float) -> bool:
     given = small.R * relative_units(small.roots[..., None, : small.n])
-    sigma = thin_svd(given)[1] if is_small_svd(given) else accurate_svdvals(given)
+    sigma = singular_values(given)
     share = rcond + rank_cutoff(small.n, sigma.dtype)
     return bool((sigma[..., -1] <= share * sigma[..., 0]).any())
 

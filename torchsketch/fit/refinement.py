@@ -165,8 +165,11 @@ def refine(start: Start, corrector: Corrector | None = None) -> Fit | None:
     """
     rows, factor = start.rows, start.factor
     x, sums = start.x, start.sums
-    # A first step is seldom the last, so a GPU is not stopped to look at it.
-    if sums is not None and rows.device.type != "cpu":
+    # A first step is seldom the last, so a GPU is not stopped to look at it. Nor is a CPU, for a
+    # step from zero in the precision of the data.
+    if sums is not None and (
+        rows.device.type != "cpu" or (x is None and rows.eps == rows.rounding)
+    ):
         gradient = (sums if x is None else penalised(rows, x, sums)).gradient
         dx = factor.unwhiten(factor.whiten(gradient))
         x, sums = passable(rows, dx if x is None else x + dx), None

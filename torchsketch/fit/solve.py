@@ -6,6 +6,7 @@ import torch
 
 from ..factors.choice import folds_first
 from ..factors.factor import norms
+from ..ops.factorise import BY_GRAM, REFINED
 from ..rows.base import Rows
 from ..rows.derived import CountedRows
 from ..rows.scaling import OutOfRange, RescaledRows
@@ -21,7 +22,7 @@ def solve(source: Rows, options: Options) -> Solved:
     if source.n == 0 or source.d == 0:
         return _solve_empty(source)
     rows = source if options.report is None else CountedRows(source)
-    rule, found, whole, again = Rule.of(rows, options.rcond), None, None, False
+    rule, found, whole, flags = Rule.of(rows, options.rcond), None, None, 0
     tries_gram = rows.m > 0 and not folds_first(rows, exact=rule.rcond is not None)
     if tries_gram:
         with contextlib.suppress(OutOfRange):  # the fold rescales, and names NaN and Inf
@@ -31,10 +32,10 @@ def solve(source: Rows, options: Options) -> Solved:
             )
     if found is None:
         may_refine = rows.most_passes is None or rows.most_passes > 1 + tries_gram
-        solved, whole, again = solve_by_fold(rows, rule, options.keeps_parts, may_refine)
-        found = solved, "householder"
+        solved, whole, flags = solve_by_fold(rows, rule, options.keeps_parts, may_refine)
+        found = solved, "normal equations" if flags & BY_GRAM else "householder"
     if isinstance(rows, CountedRows) and options.report is not None:
-        send_reports(source, *found, rows.passes + again, whole, options.report)
+        send_reports(source, *found, rows.passes + bool(flags & REFINED), whole, options.report)
     return found[0]
 
 

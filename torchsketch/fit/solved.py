@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..factors.rank import Cut
-from ..ops.precision import accurate_svdvals
+from ..ops import factorise
 from ..rows.scaling import original_solution
 from .refinement import Fit
 
@@ -49,7 +49,7 @@ class Solved(NamedTuple):
         """Those of the result, with a column for each right-hand side. The last is still NaN."""
         (*batch, n, _), squares, rank = self.x.shape, self.squares, self.rank
         residuals = squares if d > n and rank is None else squares.new_empty(0)
-        rank = torch.full(batch, n, device=squares.device) if rank is None else rank.contiguous()
+        rank = squares.new_full(batch, n, dtype=torch.int64) if rank is None else rank.contiguous()
         return self.x, residuals, rank, squares.new_full((*batch, min(d, n)), torch.nan)
 
     def singular_values(self, d: int) -> Callable[[], Tensor]:
@@ -66,7 +66,7 @@ def _singular_values(R: Tensor, roots: Tensor | None, ridge: Tensor | None, coun
         R = R * (roots[shared] / largest).square().unsqueeze(-2)
     if ridge is not None:
         R = torch.cat([R, torch.diag_embed(ridge[shared].sqrt())], dim=-2)
-    sigma = accurate_svdvals(R)[..., :count] * largest * largest
+    sigma = factorise.singular_values(R)[..., :count] * largest * largest
     return torch.nn.functional.pad(sigma, (0, count - sigma.shape[-1]))
 
 

@@ -1,24 +1,24 @@
 """Fewer rows than columns: x lies in the span of the rows, so no factor need be of order n."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors.factor import USABLE, Factor, norms
-from ..factors.fold import by_fold
+from ..factors.factor import USABLE, Factor, growth_of, norms
 from ..factors.gram import by_gram
 from ..factors.rank import rank_cutoff
 from ..inputs import is_sparse
-from ..ops.factorise import can_fold
-from ..ops.precision import accurate_svdvals
+from ..ops import factorise
 from ..rows import sparse
 from ..rows.arrays import ArrayRows, BatchRows
 from ..rows.base import Block, Rows, to_host
 from ..rows.products import product
 from ..rows.scaling import are_in_range, require_representable, without_zeros
 from .calls import check_factor_fits
+from .matrices import orthogonalise
 from .options import Options
 from .result import LstsqReport
 from .solve import solve
@@ -32,13 +32,21 @@ _FEW_COLUMNS = 32
 _NEARLY_SQUARE = 2
 # Columns whose norms are within this factor have one shortest x, near enough, in any units.
 _EVEN = 8
+# Terms that exceed b by this factor, or by a quarter of the digits, count as cancelling.
+_CANCELLING = 256
+# A residual is down to its own rounding at so many eps, or at this many for each root of a term.
+_SETTLED, _SETTLED_A_ROOT = 4, 1 / 16
 
 
 def solve_wide(rows: ArrayRows | BatchRows, options: Options) -> Solved:
     d, n, ridge = rows.d, rows.n, rows.ridge
     free = None if ridge is None else (ridge == 0).view(-1, n).any(0).nonzero()[:, 0]
     free = free if free is None or len(free) <= d else None
-    few = n <= _FEW_COLUMNS and can_fold(n, rows.m, rows.dtype, rows.device) and not rows.is_sparse
+    few = (
+        n <= _FEW_COLUMNS
+        and factorise.can_fold(n, rows.m, rows.dtype, rows.device)
+        and not rows.is_sparse
+    )
     solved = None
     if not few:
         _, A, b, _ = next(rows.blocks()).weighted(rows.wide) if rows.batch else _weighted(rows)
@@ -78,7 +86,7 @@ def _has_full_rank(rows: Rows, factor: Factor, columns: Tensor) -> bool:
     )
     if (factor.scale.amin(-1) / factor.growth > 2 * cutoff * largest * top).all():
         return True
-    sigma = accurate_svdvals(factor.R)
+    sigma = factorise.singular_values(factor.R)
     top = top.minimum(sigma[..., 0] / without_zeros(columns).amin(-1))
     return bool((sigma[..., -1] > cutoff * largest * top).all())
 
@@ -97,37 +105,40 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
     sizes[..., d:][used == 0] = 1
     if not are_in_range(dual, sizes).all():
         return None
+    Q = None  # without it, a step loses twice the digits of the condition number
     if not (contraction <= USABLE).all():
-        if rows.batch or rows.is_sparse:
+        if rows.is_sparse or ridge is not None:
             return None
-        dual.in_range = True
-        factor = (start := by_fold(dual)).factor
-        if not start.holds():
-            return None
+        if isinstance(dual, ArrayRows):
+            finish, R = orthogonalise(dual, options.seed)
+            Q = finish(None)
+        else:
+            Q, R = torch.linalg.qr(Ah)
+        factor = replace(factor, R=R, growth=growth_of(R, factor.scale))
     if ridge is None and not _has_full_rank(rows, factor, columns):
         return None
     least_norm = (columns.count_nonzero(-1) / d).sqrt().unsqueeze(-1)  # of A with unit columns
     spread = (columns.amax(-1) / without_zeros(columns).amin(-1)).unsqueeze(-1)
     x, y, r = rows.zeros(rows.n, rows.m), torch.zeros_like(b), b
     for count in range(_STEPS):
-        dy = factor.unwhiten(factor.whiten(r))
-        x, y = x + product(Ah, dy), y + dy
+        dy = factor.unwhiten(whitened := factor.whiten(r))
+        x, y = x + (product(Ah, dy) if Q is None else Q @ whitened), y + dy
         r = b - product(A, x) if ridge is None else b - product(A, x) - ridge * y
         if count:
             size = norms(columns.unsqueeze(-1) * x)
             # Where terms of unlike columns cancel, another x may fit better once it is rounded.
-            cancels = (spread > _EVEN) & (size > max(256, rows.eps**-0.25) * of_b)
+            cancels = (spread > _EVEN) & (size > max(_CANCELLING, rows.eps**-0.25) * of_b)
             error, cancelled = to_host(
                 (norms(r) / (least_norm * size + of_b)).where(of_b > 0, 0), cancels
             )
-            if (error <= max(4, rows.n**0.5 / 16) * dual.eps).all():  # r is a sum of n terms
+            if (error <= max(_SETTLED, _SETTLED_A_ROOT * rows.n**0.5) * dual.eps).all():
                 break
     else:
         return None
     if cancelled.any():
         return None
     if options.report is not None:
-        (sigma,) = to_host(accurate_svdvals(factor.R / factor.scale.unsqueeze(-2)))
+        (sigma,) = to_host(factorise.singular_values(factor.R / factor.scale.unsqueeze(-2)))
         for at in np.ndindex(*rows.batch):
             condition = float(sigma[at][0] / sigma[at][-1])
             options.report(LstsqReport("direct", 1, condition, float(error[at].max())))

@@ -15,6 +15,8 @@ HOW_TO_BUILD_CUDA = (
     "To get the CUDA kernels, install an nvcc of the same major version as torch's CUDA, then run "
     "`pip install --no-build-isolation .` in the torchsketch checkout."
 )
+if torch.version.hip:
+    HOW_TO_BUILD_CUDA = "There are no kernels for ROCm, so it gets those in plain torch."
 
 
 def _find(name: str) -> Path | None:
@@ -41,6 +43,8 @@ def _load_cpu() -> ctypes.CDLL:
 
 def _load_cuda() -> tuple[ctypes.CDLL | None, str]:
     """The binary, or None and the reason."""
+    if torch.version.hip:
+        return None, f"torch {torch.__version__} is a ROCm build"
     path = _find("_cuda")
     if path is None:
         return None, "the CUDA binary was not built"

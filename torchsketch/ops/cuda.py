@@ -4,6 +4,7 @@ for a lack of memory, and a way round a GPU that the binary has no code for.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,20 +23,25 @@ def obstacle(device: torch.device) -> str:
     if not torch.cuda.is_available():  # the tensor is a fake one
         return ""
     major, minor = torch.cuda.get_device_capability(device)
-    oldest = min(int(name.removeprefix("sm_")) for name in binaries.cuda_architectures())
-    if 10 * major + minor >= oldest:
+    built = [int(name.removeprefix("sm_")) for name in binaries.cuda_architectures()]
+    own, ptx = 10 * major + minor, binaries.cuda.torchsketch_oldest_ptx()
+    if 0 < ptx <= own or any(10 * major <= code <= own for code in built):
         return ""
     return (
-        f"this GPU is sm_{major}{minor}, and the CUDA binary starts at sm_{oldest} "
-        "(TORCH_CUDA_ARCH_LIST chooses its architectures)"
+        f"this GPU is sm_{own}, and the CUDA binary has code only for "
+        f"{', '.join(binaries.cuda_architectures())} (TORCH_CUDA_ARCH_LIST chooses its "
+        "architectures, and +PTX adds all later ones)"
     )
 
 
-def _native(name: str, *args: object) -> Tensor:
+def native(name: str, *args: object) -> Any:
     try:
         return getattr(torch.ops.sketch, f"_{name.lstrip('_')}_cuda")(*args)
     except RuntimeError as error:
         text = str(error)
+        # Built against torch before 2.14, the binary learns only which call failed.
+        if "API call failed" in text and "empty" in text and "out of memory" not in text:
+            text = "CUDA out of memory, for the result or the workspace of a torchsketch kernel"
         if "out of memory" not in text:
             raise
     # Raised out here, so that it holds no frames of the failed call.
@@ -45,7 +51,7 @@ def _native(name: str, *args: object) -> Tensor:
 
 def countsketch(A: Tensor, rows: Tensor, signs: Tensor, k: int) -> Tensor:
     check_countsketch(A, rows, signs, k)
-    Y = _native("countsketch", A, rows, signs, k, torch.are_deterministic_algorithms_enabled())
+    Y = native("countsketch", A, rows, signs, k, torch.are_deterministic_algorithms_enabled())
     # An assertion in the kernel would ruin the caller's CUDA context, so it skips bad rows.
     check_range(rows, k)
     return Y
@@ -53,11 +59,11 @@ def countsketch(A: Tensor, rows: Tensor, signs: Tensor, k: int) -> Tensor:
 
 def sparse_sign(A: Tensor, k: int, nnz: int, seed: int, offset: int) -> Tensor:
     deterministic = torch.are_deterministic_algorithms_enabled()
-    return _native("sparse_sign", A, k, nnz, seed, offset, deterministic)
+    return native("sparse_sign", A, k, nnz, seed, offset, deterministic)
 
 
 def fwht(x: Tensor, dim: int = -1, scale: float = 1.0) -> Tensor:
-    return _native("fwht", x, dim, scale)
+    return native("fwht", x, dim, scale)
 
 
 def has_residual_kernel(A: Tensor) -> bool:
@@ -67,8 +73,8 @@ def has_residual_kernel(A: Tensor) -> bool:
 def residual_sums(A: Tensor, b: Tensor | None, x: Tensor, weights: Tensor | None) -> Tensor:
     """[A^T W r; r^T W r] for r = b - A x, for a matrix or a batch of them."""
     if A.ndim == 3:
-        return _native("residual_sums", A, b, x, weights)
-    return _native("residual_sums", *(t if t is None else t[None] for t in (A, b, x, weights)))[0]
+        return native("residual_sums", A, b, x, weights)
+    return native("residual_sums", *(t if t is None else t[None] for t in (A, b, x, weights)))[0]
 
 
 def _run(name: str, kernel: Callable[..., Tensor], first: Tensor, *args: object) -> Tensor:
@@ -84,5 +90,5 @@ if binaries.cuda is not None:
         "fwht": fwht,
     }
     for _name in plain.KERNELS:
-        _kernel = _OWN.get(_name, functools.partial(_native, _name))
+        _kernel = _OWN.get(_name, functools.partial(native, _name))
         binaries.library.impl(_name, functools.partial(_run, _name, _kernel), "CUDA")

@@ -1,40 +1,71 @@
 """The native ops that factorise, and the shapes for which they beat LAPACK and cuSOLVER."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .precision import accurate_svd
+from . import cuda
+from .precision import accurate_svd, accurate_svdvals
 
 # The flags of a solve by the fold. csrc/common/params.h has the same.
-DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, REFINED = 1, 2, 4, 8, 16
+DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, REFINED, BY_GRAM = 1, 2, 4, 8, 16, 32
 
 # Beyond these, the triangles in a CPU's lanes leave its level-2 cache.
 _CPU_COLUMNS, _CPU_SIDE_ENTRIES = 128, 2**15
-# Jacobi's sweeps cost more than LAPACK's SVD beyond this shape.
-_JACOBI_ROWS, _JACOBI_COLUMNS = 256, 32
+# Jacobi's sweeps cost a CPU more than LAPACK's SVD beyond this shape.
+_CPU_JACOBI = 256, 32
+# What a warp can hold, as in csrc/common/params.h.
+_CUDA_COLUMNS, _CUDA_JACOBI, _CUDA_LEAST_NORM_COLUMNS = 48, (64, 48), 32
+# torch gives more right-hand sides than this to a solver that is slow, and wrong for batches.
+_CUDA_SIDES = 524_280
+
+
+def _has_kernels(device: torch.device) -> bool:
+    return device.type == "cpu" or (device.type == "cuda" and not cuda.obstacle(device))
 
 
 def can_fold(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
-    return device.type == "cpu" and 0 < n <= _CPU_COLUMNS and n * m <= _CPU_SIDE_ENTRIES
+    if n < 1 or not _has_kernels(device):
+        return False
+    if device.type == "cpu":
+        return n <= _CPU_COLUMNS and n * m <= _CPU_SIDE_ENTRIES
+    return n + m <= _CUDA_COLUMNS and not dtype.is_complex
+
+
+def _call(name: str, first: Tensor, *args: object) -> Any:
+    with torch._C._AutoDispatchBelowAutograd():  # nothing here has a gradient to refuse
+        if first.is_cpu:
+            return getattr(torch.ops.sketch, name).default(first, *args)
+        return cuda.native(name, first, *args)
 
 
 def fold(A: Tensor, b: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    with torch._C._AutoDispatchBelowAutograd():  # nothing here has a gradient to refuse
-        return torch.ops.sketch._fold.default(A, b, weights, None)
+    return _call("_fold", A, b, weights, None)
 
 
 def fold_solve(
     A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None, rule: tuple[float, ...]
 ) -> tuple[Tensor, ...]:
     """The triangle, the roots of its units, x, the squares of its residuals, and the flags."""
-    with torch._C._AutoDispatchBelowAutograd():
-        return torch.ops.sketch._fold_solve.default(A, b, weights, ridge, *rule)
+    return _call("_fold_solve", A, b, weights, ridge, *rule)
+
+
+def can_shorten(x: Tensor) -> bool:
+    n, m = x.shape[-2:]
+    return x.is_cuda and n <= _CUDA_LEAST_NORM_COLUMNS and can_fold(n, m, x.dtype, x.device)
+
+
+def shorten(T: Tensor, flags: Tensor, x: Tensor, limits: tuple[float, float, float]) -> Tensor:
+    """Makes x that of least norm where A lacks rank. Returns the ranks, or -1 where it cannot."""
+    members = T.reshape(-1, *T.shape[-2:]), flags.view(-1), x.view(flags.numel(), *x.shape[-2:])
+    return _call("_least_norm", *members, *limits).view(flags.shape)
 
 
 def is_small_svd(t: Tensor) -> bool:
-    columns, rows = sorted(t.shape[-2:])
-    suits = t.is_cpu and t.dtype == torch.float64 and t.ndim <= 3
-    return suits and rows <= _JACOBI_ROWS and 0 < columns <= _JACOBI_COLUMNS
+    (columns, rows), most = sorted(t.shape[-2:]), _CPU_JACOBI if t.is_cpu else _CUDA_JACOBI
+    suits = t.dtype == torch.float64 and _has_kernels(t.device)
+    return suits and rows <= most[0] and 0 < columns <= most[1]
 
 
 def thin_svd(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -42,8 +73,29 @@ def thin_svd(t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if t.shape[-2] < t.shape[-1]:  # LAPACK is faster on the tall one as well
         V, sigma, U = thin_svd(t.mH)
         return U, sigma, V
-    if is_small_svd(t):
-        with torch._C._AutoDispatchBelowAutograd():
-            return torch.ops.sketch._small_svd.default(t)
-    U, sigma, Vh = accurate_svd(t)
-    return U, sigma, Vh.mH
+    if not is_small_svd(t):
+        U, sigma, Vh = accurate_svd(t)
+        return U, sigma, Vh.mH
+    if t.ndim <= 3:
+        return _call("_small_svd", t)
+    U, sigma, V = (f.unflatten(0, t.shape[:-2]) for f in _call("_small_svd", t.flatten(0, -3)))
+    return U, sigma, V
+
+
+def singular_values(t: Tensor) -> Tensor:
+    """A batch of small matrices takes one call, where torch's accurate driver takes one each."""
+    if t.is_cuda and t.is_complex() and t.ndim > 2:  # this real matrix has each value twice
+        real = torch.cat([torch.cat([t.real, -t.imag], -1), torch.cat([t.imag, t.real], -1)], -2)
+        if is_small_svd(real):
+            return thin_svd(real)[1][..., ::2]
+    together = is_small_svd(t) and (t.is_cuda or t.ndim > 2)
+    return thin_svd(t)[1] if together else accurate_svdvals(t)
+
+
+def substituted(R: Tensor, B: Tensor, *, upper: bool = True, left: bool = True) -> Tensor:
+    """`torch.linalg.solve_triangular`, for any number of right-hand sides."""
+    dim = -1 if left else -2
+    if not B.is_cuda or B.shape[dim] <= _CUDA_SIDES:
+        return torch.linalg.solve_triangular(R, B, upper=upper, left=left)
+    parts = B.split(_CUDA_SIDES, dim)
+    return torch.cat([substituted(R, part, upper=upper, left=left) for part in parts], dim)

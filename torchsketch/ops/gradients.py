@@ -24,6 +24,8 @@ def transformed() -> bool:
 
 def is_followed(operands: Iterable[Tensor | None]) -> bool:
     """Whether a derivative may be taken. Under `vmap`, `requires_grad` does not tell."""
+    if torch.compiler.is_compiling():  # which cannot look beneath a transform
+        return transformed() or any(t is not None and t.requires_grad for t in operands)
     for t in operands:
         while t is not None and not t.requires_grad and _functorch.is_functorch_wrapped_tensor(t):
             t = _functorch.get_unwrapped(t)

@@ -80,11 +80,15 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_fold": _fake_fold,
     "_fold_solve": _fake_fold_solve,
     "_small_svd": _fake_small_svd,
+    "_least_norm_cuda": lambda T, *_: T.new_empty(T.shape[0], dtype=torch.int64),
     "_divide": lambda *_: None,
     "_multiply": lambda *_: None,
     "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),
 }
-FAKES |= {f"_{name.lstrip('_')}_cuda": FAKES[name] for name in KERNELS}
+FAKES |= {
+    f"_{name.lstrip('_')}_cuda": FAKES[name]
+    for name in (*KERNELS, "_fold", "_fold_solve", "_small_svd")
+}
 
 
 def _op(name: str) -> Any:

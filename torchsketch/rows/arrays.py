@@ -35,6 +35,19 @@ def check_shapes(A: Array, b: Array) -> None:
         )
 
 
+def is_vector(A: Array, b: Array) -> bool:
+    """Whether b has no axis for its right-hand sides, by torch's rule. Checks the shapes."""
+    if A.ndim < 2:
+        raise matrix_error(tuple(A.shape))
+    d, vector = A.shape[-2], b.ndim == 1 or tuple(b.shape) == tuple(A.shape[:-1])
+    if b.ndim < 1 or b.shape[-1 if vector else -2] != d:
+        raise ValueError(
+            f"for A of shape {tuple(A.shape)}, b must have shape ({d},) or ({d}, m) after any "
+            f"batch dimensions, not {tuple(b.shape)}"
+        )
+    return vector
+
+
 def as_weights(weights: Any, d: int, device: torch.device) -> Tensor:
     """Weights of shape (..., d) in float64, with their gradient. Their values are not looked at."""
     array = weights if isinstance(weights, Tensor) else as_array("weights", weights)
@@ -56,14 +69,17 @@ def check_not_negative(name: str, t: Tensor) -> float:
     return high
 
 
-def local_weights(weights: Any, d: int, device: torch.device) -> Tensor | None:
-    """The checked weights of one matrix."""
+def local_weights(
+    weights: Any, d: int, device: torch.device, *, later: bool = False
+) -> Tensor | None:
+    """The weights of one matrix. Their values are checked unless that is left for `later`."""
     if weights is None:
         return None
     w = as_weights(weights, d, device).detach()
     if w.ndim != 1:
         raise ValueError(f"weights must have shape ({d},), not {tuple(w.shape)}")
-    check_not_negative("weights", w)
+    if not later:
+        check_not_negative("weights", w)
     return w
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..inputs import is_sparse
 from ..sketches import Sketch
 from .base import Block, Rows
-from .products import block_sums
+from .products import Preconditioner, block_sums
 
 
 def sketch_rows(rows: Rows, S: Sketch) -> tuple[Tensor, Tensor]:
@@ -44,7 +44,7 @@ def penalised(rows: Rows, x: Tensor, sums: Sums) -> Sums:
 
 
 def _sums(
-    rows: Rows, x: Tensor | None, P: Tensor | None, gram: bool, use_b: bool
+    rows: Rows, x: Tensor | None, P: Preconditioner | None, gram: bool, use_b: bool
 ) -> tuple[Tensor | None, Sums]:
     G = total = None
     for block in rows.blocks():
@@ -67,17 +67,16 @@ def residual_sums(rows: Rows, x: Tensor, *, use_b: bool = True) -> Sums:
     return _sums(rows, x, None, False, use_b)[1]
 
 
-def gram_sums(rows: Rows, x: Tensor | None = None, P: Tensor | None = None) -> tuple[Tensor, Sums]:
-    """One pass for the upper triangle of P^H (A^H W A + ridge) P, and the sums at x or at zero.
-
-    P is upper triangular, and of the dtype of the products.
-    """
+def gram_sums(
+    rows: Rows, x: Tensor | None = None, P: Preconditioner | None = None
+) -> tuple[Tensor, Sums]:
+    """One pass for the upper triangle of P^H (A^H W A + ridge) P, and the sums at x or at zero."""
     G, sums = _sums(rows, x, P, True, True)
     assert G is not None
     if rows.ridge is not None and P is None:
         G.diagonal(0, -2, -1).add_(rows.ridge)
     elif rows.ridge is not None and P is not None:
-        G += P.mH.to(rows.wide) @ (rows.ridge.unsqueeze(-1) * P)
+        G += P.matrix.mH.to(rows.wide) @ (rows.ridge.unsqueeze(-1) * P.matrix)
     return G, sums
 
 

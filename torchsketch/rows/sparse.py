@@ -7,23 +7,33 @@ from torch import Tensor
 
 from ..inputs import csr
 
+# Terms that are held at once by a product with a dense matrix, and by one with the adjoint.
+_TERMS = 2**24
+# Rows whose terms are added one by one, before such sums are added in a tree.
+_RUN = 32
+
 
 def row_indices(A: Tensor) -> Tensor:
-    return torch.repeat_interleave(A.crow_indices().diff(), output_size=len(A.values())).long()
+    return torch._convert_indices_from_csr_to_coo(A.crow_indices(), A.col_indices())[0]
 
 
 def with_values(A: Tensor, values: Tensor) -> Tensor:
     return csr(A.crow_indices(), A.col_indices(), values.contiguous(), A.shape[1])
 
 
-def split(A: Tensor, height: int) -> Iterator[Tensor]:
+def _cut(A: Tensor, firsts: list[int]) -> Iterator[Tensor]:
+    """The blocks that begin at these rows."""
     starts, columns, values = A.crow_indices(), A.col_indices(), A.values()
-    bounds = [*starts[:-1:height].tolist(), len(values)]
-    for i, at in enumerate(range(0, A.shape[0], height)):
+    rows = [*firsts, A.shape[0]]
+    bounds = starts[rows].tolist()
+    for i in range(len(firsts)):
         part = slice(bounds[i], bounds[i + 1])
-        yield csr(
-            starts[at : at + height + 1] - part.start, columns[part], values[part], A.shape[1]
-        )
+        own = starts[rows[i] : rows[i + 1] + 1] - part.start
+        yield csr(own, columns[part], values[part], A.shape[1])
+
+
+def split(A: Tensor, height: int) -> Iterator[Tensor]:
+    return _cut(A, list(range(0, A.shape[0], height)))
 
 
 def scaled(
@@ -57,6 +67,48 @@ def adjoint(A: Tensor) -> Tensor:
         device=A.device,
         check_invariants=False,
     )
+
+
+def _entries(A: Tensor, m: int) -> Iterator[tuple[Tensor, ...]]:
+    """Rows, columns and values, in pieces. This neither sorts nor waits."""
+    arrays = row_indices(A), A.col_indices(), A.values().unsqueeze(1)
+    return zip(*(t.split(max(_TERMS // max(m, 1), 1)) for t in arrays), strict=True)
+
+
+def product(A: Tensor, x: Tensor) -> Tensor:
+    """A x, in the dtype of x."""
+    if A.is_cpu:
+        return torch.sparse.mm(coo(scaled(A, x.dtype)), x)
+    y = x.new_zeros(A.shape[0], x.shape[1])
+    for rows, columns, values in _entries(A, x.shape[1]):
+        y.index_add_(0, rows, values * x.index_select(0, columns))
+    return y
+
+
+def adjoint_product(A: Tensor, r: Tensor) -> Tensor:
+    """A^H r, by short sums in as many copies of the result as hold no more than the terms."""
+    (d, n), m = A.shape, r.shape[1]
+    copies = max(min(d // _RUN, max(A.values().numel() // n, _RUN), _TERMS // max(n * m, 1)), 1)
+    total = r.new_zeros(n, m)
+    for rows, columns, values in _entries(A, m):
+        terms = values.conj() * r.index_select(0, rows)
+        parts = r.new_zeros(copies * n, m).index_add_(0, rows % copies * n + columns, terms)
+        total += parts.view(copies, n, m).sum(0)
+    return total
+
+
+def gram(A: Tensor) -> Tensor:
+    """By blocks of rows, since the workspace of a sparse product goes with its terms."""
+    terms = A.crow_indices().diff().double().square()
+    count, longest = torch.stack([terms.sum(), terms.max()]).tolist() if len(terms) else (0, 1)
+    G = A.values().new_zeros(A.shape[1], A.shape[1])
+    if count <= _TERMS:
+        return G.add_(torch.sparse.mm(adjoint(A), coo(A)).to_dense())
+    marks = torch.arange(0, count, max(_TERMS, longest), dtype=terms.dtype, device=A.device)
+    cuts = torch.searchsorted(terms.cumsum(0), marks[1:], right=True).tolist()
+    for part in _cut(A, [0, *cuts]):
+        G += torch.sparse.mm(adjoint(part), coo(part)).to_dense()
+    return G
 
 
 def dense(A: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..inputs import Array, as_array, home_device, is_sparse, working_device, working_dtype
 from ..ops.gradients import tracked
 from ..tables import column_names, warn_if_misaligned, with_columns
-from .arrays import ArrayRows, check_shapes, local_weights
+from .arrays import ArrayRows, check_not_negative, check_shapes, local_weights
 from .base import Block, Rows
 from .checksum import checksum_of
 
@@ -91,10 +91,13 @@ class StreamRows(Rows):
 
     def _pieces(self) -> Iterator[Block]:
         batches, self._begun = self._begun or iter(self._batches), None
+        later, extremes = self.device.type != "cpu", []  # a GPU is waited for once a pass
         for index, batch in enumerate(batches):
             A, b, weights = self._unpack(index, batch)
             with _naming(index):
-                weights = local_weights(weights, A.shape[0], self.device)
+                weights = local_weights(weights, A.shape[0], self.device, later=later)
+            if later and weights is not None and len(weights):
+                extremes = list(torch.stack([*extremes, *weights.aminmax()]).aminmax())
             rows = ArrayRows(A, b, self.dtype, self.device, weights)
             if (rows.n, rows.m) != (self.n, self.m):
                 raise ValueError(
@@ -107,6 +110,8 @@ class StreamRows(Rows):
                     f"{self.dtype}"
                 )
             yield from rows.small_blocks(dense=rows.d < _SPARSE_ROWS)
+        if extremes:
+            check_not_negative("weights", torch.stack(extremes))
 
     def _joined(self) -> Iterator[Block]:
         # Small pieces are copied at once, since a stream may reuse its memory for the next.

@@ -2,6 +2,7 @@
 
 from .leverage_scores import leverage_scores
 from .lstsq import lstsq
+from .lstsq_ex import lstsq_ex
 from .normal_equations import normal_equations
 from .qr import qr
 from .rand_cholqr import rand_cholqr, rand_cholqr_lstsq
@@ -12,6 +13,7 @@ from .svd import svd
 __all__ = [
     "leverage_scores",
     "lstsq",
+    "lstsq_ex",
     "normal_equations",
     "qr",
     "rand_cholqr",

@@ -23,6 +23,8 @@ from ..sketches.arguments import resolve_seed
 _NAME = "torchsketch.leverage_scores"
 # With more columns, approximate row norms are taken in so many random directions.
 _DIRECTIONS = 128
+# The error that products in float32 may add to an approximate score, and to an exact one.
+_ROUGH, _FINE = 0.01, 1e-5
 
 
 @eager
@@ -64,7 +66,7 @@ def _one(A: Any, device: torch.device, approximate: bool, seed: int) -> Tensor:
         if rank > _DIRECTIONS:
             W = W @ gaussian(W, rank, _DIRECTIONS, seed % 2**63) * _DIRECTIONS**-0.5
     # In float32 a product loses as many digits as A is ill-conditioned.
-    narrow = rows.units is None and growth * source.eps < (0.01 if sketched else 1e-5)
+    narrow = rows.units is None and growth * source.eps < (_ROUGH if sketched else _FINE)
     W = W.to(product_dtype(scores.new_empty(0, dtype=source.dtype)) if narrow else rows.wide)
     with no_autocast(rows.device):
         for block in rows.blocks():

@@ -16,7 +16,7 @@ from ..fit.result import LstsqReport, LstsqResult, lazy_result
 from ..fit.solved import Solved
 from ..inputs import as_array, home_device, is_dense_tensor, is_sparse, working_dtype
 from ..ops.gradients import tracked
-from ..rows.arrays import as_weights, check_not_negative, matrix_error
+from ..rows.arrays import as_weights, check_not_negative, is_vector
 from ..tables import warn_if_misaligned
 
 _NAME = "torchsketch.lstsq"
@@ -65,14 +65,7 @@ def lstsq(
         tracked(_NAME, given)  # under `torch.func`, refuses before they are converted
     warn_if_misaligned(A=A, b=b, weights=weights)
     A, b = (a if is_dense_tensor(a) else as_array(name, a) for name, a in (("A", A), ("b", b)))
-    if A.ndim < 2:
-        raise matrix_error(tuple(A.shape))
-    (d, n), vector = A.shape[-2:], b.ndim == 1 or tuple(b.shape) == tuple(A.shape[:-1])
-    if b.ndim < 1 or b.shape[-1 if vector else -2] != d:
-        raise ValueError(
-            f"for A of shape {tuple(A.shape)}, b must have shape ({d},) or ({d}, m) after any "
-            f"batch dimensions, not {tuple(b.shape)}"
-        )
+    vector, (d, n) = is_vector(A, b), A.shape[-2:]
     weights = None if weights is None else as_weights(weights, d, device)
     columns = b[:][..., None] if vector else b  # a table has to be read before it takes an axis
     problem = Problem(A, columns, weights, as_ridge(ridge, n, device), working_dtype(A, b), device)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..factors.factor import Start
 from ..factors.gram import cholesky
 from ..factors.orthogonal import orthogonalised
-from ..factors.preconditioned import composed, preconditioned_gram
+from ..factors.preconditioned import composed, preconditioned_gram, preconditioner
 from ..fit.calls import eager
 from ..fit.full_rank import full_rank_pilot, lost_rank_error, rows_of, solve_tall, tall_problem
 from ..fit.options import Options
@@ -67,7 +67,8 @@ def rand_cholqr_lstsq(
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
     pilot = full_rank_pilot(rows, sketch, seed)  # S A = Q R0
-    G, P, x0, sums = preconditioned_gram(rows, pilot)  # G = (A P)^H (A P), where P = R0^-1
+    P = preconditioner(rows, pilot)  # R0^-1
+    G, x0, sums = preconditioned_gram(rows, pilot, P)  # G = (A P)^H (A P)
     R1 = cholesky(rows, G)
     R = composed(rows, R1, P, pilot)  # R1 R0
     fit = refine(Start("rand_cholqr", rows, R, x0, sums)) if rows.m else None

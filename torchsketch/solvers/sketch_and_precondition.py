@@ -24,11 +24,16 @@ from ..rows.passes import passable, residual_sums
 from ..sketches import Sketch
 from ..sketches.arguments import resolve_seed
 
+# A good sketch needs under 50, so this only bounds the iteration after a poor one.
 _MAX_ITERATIONS = 200
 # On a GPU a solve takes this many, unseen, and refinement's own verdict says if another is needed.
 _BLIND_ITERATIONS = 10
 # The flops of a Householder QR that take as long as a pass needs for one byte of A.
 _FLOPS_A_BYTE = 1.5
+# A sparse row costs about as much as so many entries, and a QR as if it had so many more columns.
+_SPARSE_ROW, _QR_OVERHEAD = 16, 100
+# The iteration stops at this share of the rounding of x, or of its own drift from the truth.
+_ENOUGH, _DRIFT_SHARE = 0.02, 1 / 16
 
 
 @eager
@@ -58,12 +63,12 @@ def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
 def _cheapest_size(rows: Rows) -> int:
     """The QR costs 2 k n^2, and each pass shrinks the error by sqrt(n / k)."""
     n, d, least = rows.n, rows.d or 0, default_size(rows.n)
-    entries = 16 * d if rows.is_sparse else d * n
+    entries = _SPARSE_ROW * d if rows.is_sparse else d * n
     passes = -2 * math.log(rows.eps) * max(rows.m / 2, 1)
     flops = _FLOPS_A_BYTE * entries * rows.dtype.itemsize
 
     def cost(k: int) -> float:
-        return k * n * (2 * n + 200) + passes / math.log(k / n) * flops
+        return 2 * k * n * (n + _QR_OVERHEAD) + passes / math.log(k / n) * flops
 
     sizes = [4 * n + 256, 6 * n + 256, *(least * 3**i // 2**i for i in range(6))]
     return min(sizes, key=cost)
@@ -98,8 +103,8 @@ class _ConjugateGradients:
                 continue
             drift = factor.contraction + rows.rounding * highest / lowest
             misfit = (objective - 1.01 * energy).clamp(min=0).sqrt()
-            enough = 0.02 * rows.eps * norms(scale * (x + dx)).maximum(misfit)
-            goal = (enough * lowest.sqrt()).maximum(drift / 16 * first.sqrt())
+            enough = _ENOUGH * rows.eps * norms(scale * (x + dx)).maximum(misfit)
+            goal = (enough * lowest.sqrt()).maximum(_DRIFT_SHARE * drift * first.sqrt())
             reached, worst = to_host((squares <= goal**2).all(), drift.max())
             if reached or not worst <= USABLE:
                 break

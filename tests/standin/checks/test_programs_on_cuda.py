@@ -52,6 +52,7 @@ def test_the_self_check_reports_bandwidth():
     command = sys.executable, "-m", "torchsketch", "--speed-only", "--rows=2048"
     found = output_of(*command, STANDIN_DEVICES="1")
     assert len(re.findall(r"GB/s: default sketch \d+%.*residual \d+%\n +lstsq .* ms", found)) == 4
+    assert len(re.findall(r"lstsq_ex [\d.]+, torch.linalg.lstsq [\d.]+", found)) == 5
 
 
 def test_a_lack_of_memory_is_torchs_error():
@@ -99,10 +100,25 @@ def test_the_modelled_costs():
         "srht": (1.4, 1.0),
         "residual": (1.0, 1.0),
     }
-    lines = output_of(sys.executable, HERE / "costs.py", "--only", *limits).splitlines()[2:]
+    lines = output_of(
+        sys.executable, HERE / "costs.py", "--gpus=h100", "--only", *limits
+    ).splitlines()[2:]
     assert len(lines) == len(limits) * 12
     for line in lines:
-        name, _, dtype, layout, memory, *others, _ = map(str.strip, line.strip("|").split("|"))
+        name, _, dtype, layout, _, memory, *others, _ = map(str.strip, line.strip("|").split("|"))
         limit = limits[name][dtype == "float64"] * (2 if layout == "column-major" else 1)
         # Reading A alone is 1. b, or the SRHT's partial sums, are up to a thirtieth more.
         assert float(memory) <= max(limit, 1.04) and max(map(float, others)) <= limit, line
+
+
+def test_the_modelled_cost_of_the_fold():
+    command = HERE / "costs.py", "--only=fold", "--columns", "8", "16"
+    lines = output_of(sys.executable, *command).splitlines()[2:]
+    assert len(lines) == 2 * 4 * 3
+    for line in lines:
+        _, n, dtype, _, gpu, *figures = map(str.strip, line.strip("|").split("|"))
+        memory, issue, shared, float64, _ = map(float, figures)
+        if gpu != "h100":
+            assert float64 > max(memory, issue, shared), line
+        elif dtype == "float64":
+            assert max(memory, issue, shared, float64) <= {"8": 1.5, "16": 3}[n], line

@@ -93,6 +93,10 @@ Handler float_op(const std::string& op) {
   if (op == "fma.rn") return OF(std::fma(a, b, c), T);
   if (op == "div.rn") return OF(a / b, T);
   if (op == "sqrt.rn") return OF(std::sqrt(a), T);
+  if (op == "rcp.rn") return OF(1 / a, T);
+  if (op == "min") return OF(std::fmin(a, b), T);
+  if (op == "max") return OF(std::fmax(a, b), T);
+  if (op == "copysign") return OF(std::copysign(b, a), T);
   if (op == "neg") return OF(-a, T);
   if (op == "abs") return OF(std::abs(a), T);
   return nullptr;
@@ -108,6 +112,12 @@ Handler comparison(const std::string& op) {
   if (op == "setp.le") return OF(a <= b, T);
   if (op == "setp.gt") return OF(a > b, T);
   if (op == "setp.ge") return OF(a >= b, T);
+  if (op == "setp.ltu") return OF(!(a >= b), T);
+  if (op == "setp.leu") return OF(!(a > b), T);
+  if (op == "setp.gtu") return OF(!(a <= b), T);
+  if (op == "setp.geu") return OF(!(a < b), T);
+  if (op == "setp.nan") return OF((a != a) | (b != b), T);
+  if (op == "setp.num") return OF((a == a) & (b == b), T);
   return nullptr;
 }
 

@@ -13,7 +13,8 @@ namespace ptx {
 #define PTX_COUNTS(X) \
   X(warp_instructions) X(thread_instructions) X(load_sectors) X(store_sectors) X(atomic_sectors) \
   X(global_atomics) X(shared_atomics) X(shared_requests) X(shared_wavefronts) \
-  X(shared_ideal_wavefronts) X(shuffles) X(barriers) X(flushed_subnormals)
+  X(shared_ideal_wavefronts) X(shuffles) X(barriers) X(flushed_subnormals) \
+  X(float64_operations) X(float64_conversions)
 // clang-format on
 
 struct Counts {

@@ -134,7 +134,8 @@ enum Status : int32_t {
   kNotFinite = 2,
   kOverflow = 4,
   kRescaled = 8,
-  kRefined = 16
+  kRefined = 16,
+  kByGram = 32
 };
 
 // When a solution is in doubt, and when it is refined. The growth is |(R / its column norms)^-1|_F,
@@ -144,6 +145,7 @@ struct FoldRule {
   double benign;    // up to this growth nothing is refined,
   double noise;     // and beyond it only where |r| is below this share of the size,
   double gain;      // or |r| times the growth is below this one
+  double gram;      // up to this growth, the triangle may come from a Gram matrix
 };
 
 // For each member, the triangle [R z; 0 t] of the QR factorisation of [sqrt(W) a, sqrt(W) b;
@@ -168,6 +170,29 @@ struct FoldParams {
 constexpr double kFoldRange = 0x1p200;
 // What is left of a column in that range is nothing beside it if its squares sum to less than this.
 constexpr double kFoldFloor = 0x1p-900;
+
+// A row of a block becomes the pivot if its square is this many times that of the diagonal.
+// Otherwise the rounding of a heavy row would stay behind among the light ones.
+constexpr double kPivotLead = 4;
+
+// On CUDA, a warp holds a triangle of so many columns, and rotates a matrix of this shape. The x of
+// least norm takes two such matrices.
+constexpr int kMaxFoldColumns = 48, kMaxJacobiRows = 64, kMaxJacobiColumns = 48;
+constexpr int kMaxLeastNormColumns = 32;
+
+// For each member that a solve by the fold left in doubt: its rank, and its x of least norm if that
+// is less than n. The rank is -1 where that x would need more care than this gives it.
+struct LeastNormParams {
+  const double* triangle;
+  const int32_t* status;
+  int64_t members;
+  int n, m;
+  double cutoff;               // of the singular values, for unit columns
+  double spread, most_growth;  // the limits, of the norms of the columns and of the inverse
+  Dtype dtype;
+  void* x;
+  int64_t* rank;
+};
 
 // a = u diag(sigma) v^T for each member, in float64, with falling sigma and rows >= cols. A column
 // of u is zero if its sigma is.

@@ -46,6 +46,7 @@ class alignas(kLineBytes) FoldSolver {
         step_(base_ + n_ * m_),
         row_(step_ + n_ * m_),
         penalised_(row_ + n_),
+        known_(context.workspace.take<N>(p.rule.gram > 0 ? plan.size : 1)),
         halves_(context.workspace.take<Real>(5 * cols_)),
         shrink_(halves_ + cols_),
         scale_(shrink_ + cols_),
@@ -59,25 +60,44 @@ class alignas(kLineBytes) FoldSolver {
     for (int lane = 0; lane < kWidth; ++lane)
       group_.members[lane] = first + lesser(lane, live_ - 1);
     status_ = Mask{};
-    const bool by_gram = p_.status && p_.a.dtype == Dtype::kFloat32 && n_ >= kLeastGramColumns &&
-                         p_.a.rows >= 2 * n_;
-    N* plain = folder_.fold(group_, by_gram);
+    bool by_gram = p_.rule.gram > 0 && n_ >= kLeastGramColumns && p_.a.rows >= 2 * n_;
+    N* plain = folder_.fold(group_, by_gram ? Products::kAll : Products::kNone);
     if (by_gram) factorise_products(plain, n_, cols_);
-    if (choose_units() || (by_gram && any(~(growth_of(plain) <= kGramGrowth))))
+    Real growth = by_gram ? growth_of(plain) : Real{};
+    if (by_gram && (!all_in_range() || any(~(growth <= p_.rule.gram)))) {
       plain = folder_.fold(group_);
+      by_gram = false;
+    }
+    if (choose_units()) plain = folder_.fold(group_);
     N* const triangle = with_ridge(plain, nullptr);
     store_triangle(triangle);
     if (!p_.status) return;
 
-    const Real growth = growth_of(triangle);
+    if (!by_gram || triangle != plain) growth = growth_of(triangle);
     status_ |= ~(growth <= p_.rule.doubtful) & int64_t{kDoubtful};
     substitute(triangle, x_);
-    if (wants_refinement(triangle, growth)) plain = refine();
+    if (by_gram && p_.a.dtype == Dtype::kFloat64) {
+      std::fill_n(wanted_, m_, ~Mask{});
+      std::copy_n(plain, plan_.size, known_);
+      status_ |= int64_t{kRefined} | kByGram;
+      plain = refine(known_);
+    } else if (wants_refinement(triangle, growth)) {
+      plain = refine(nullptr);
+    }
     p_.a.dtype == Dtype::kFloat64 ? store_solution<double>(plain) : store_solution<float>(plain);
     for (int lane = 0; lane < live_; ++lane) p_.status[first + lane] = int32_t(status_[lane]);
   }
 
  private:
+  static Mask in_range(Real size) { return (size >= 1 / kFoldRange) & (size <= kFoldRange); }
+
+  // The sizes that come with a Gram matrix are roots of squares, so a zero may be an underflow.
+  bool all_in_range() const {
+    Mask all = ~Mask{};
+    for (int64_t k = 0; k < cols_; ++k) all &= in_range(folder_.size(k));
+    return !any(~all);
+  }
+
   // True if the rows have to be folded again, in other units. A column whose ridge sets its units
   // is brought to them afterwards, by `shrink_`.
   bool choose_units() {
@@ -85,11 +105,11 @@ class alignas(kLineBytes) FoldSolver {
       const Real size = folder_.size(k), one = splat(1.0);
       // Only a weight can make a product underflow to zero.
       const Mask empty = p_.weights.data ? Mask{} : size == 0;
-      const Mask suspect = ~(((size >= 1 / kFoldRange) & (size <= kFoldRange)) | empty);
+      const Mask suspect = ~(in_range(size) | empty);
       Real roots = one;
       for (int lane = 0; any(suspect) && lane < kWidth; ++lane) {
         if (lane >= live_) {
-          roots[lane] = roots[live_ - 1];
+          roots[lane] = roots[greater(lane - 1, 0)];
         } else if (suspect[lane]) {
           const auto find =
               p_.a.dtype == Dtype::kFloat64 ? root_of_column<double> : root_of_column<float>;
@@ -199,13 +219,14 @@ class alignas(kLineBytes) FoldSolver {
   }
 
   // Folds again, with b - A x in the place of b. Returns that triangle, without the ridge.
-  N* refine() {
+  N* refine(const N* known) {
     for (int64_t i = 0; i < n_ * m_; ++i) {
       step_[i] = choose(wanted_[i % m_], x_[i], N{});
       base_[i] = step_[i] * shrink_[i / m_];
     }
     group_.x = base_;
-    N* const plain = folder_.fold(group_);
+    N* const plain = folder_.fold(group_, known ? Products::kSides : Products::kNone);
+    if (known) factorise_products(plain, n_, cols_, known);
     substitute(with_ridge(plain, step_), x_);
     for (int64_t i = 0; i < n_ * m_; ++i) x_[i] = x_[i] + step_[i];
     return plain;
@@ -252,7 +273,7 @@ class alignas(kLineBytes) FoldSolver {
   const FoldPlan& plan_;
   const int64_t n_, cols_, m_;
   TeamFolder<N> folder_;
-  N *const x_, *const base_, *const step_, *const row_, *const penalised_;
+  N *const x_, *const base_, *const step_, *const row_, *const penalised_, *const known_;
   Real *const halves_, *const shrink_, *const scale_, *const ridge_;
   Mask* const wanted_;
   Group<N> group_;

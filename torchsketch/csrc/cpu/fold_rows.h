@@ -239,10 +239,10 @@ class TeamFolder {
   }
 
   // If the lanes share a member, each gets its whole triangle and sizes.
-  N* fold(const Group<N>& group, bool sums_products = false) {
+  N* fold(const Group<N>& group, Products products = Products::kNone) {
     for (RowFolder<N>& folder : folders_) {
       std::fill_n(folder.sizes, plan_.cols, N{});
-      folder.tree.reflector.sums_products = sums_products;
+      folder.tree.reflector.products = products;
     }
     N* const triangle = tasks_ ? fold_together(group) : folders_[0].fold(group, {0, plan_.leaves});
     if (plan_.shared) {
@@ -250,7 +250,7 @@ class TeamFolder {
       Real* const entries = reinterpret_cast<Real*>(triangle);
       for (int64_t i = 0; i < plan_.size * kParts<N>; ++i) entries[i] = splat(entries[i][0]);
     }
-    reflector().sums_products = false;
+    reflector().products = Products::kNone;
     return triangle;
   }
 

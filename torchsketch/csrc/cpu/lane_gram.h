@@ -1,5 +1,6 @@
-// The triangle of float32 rows by way of their Gram matrix in float64, in under half the time of a
-// fold. Its error is eps times the square of the growth, which float32 cannot see up to a limit.
+// The triangle by way of the Gram matrix in float64, in under half the time of a fold. Its error is
+// eps times the square of the growth, which float32 cannot see up to a limit, and which a step of
+// refinement takes out of an x in float64.
 #pragma once
 
 #include "lanes.h"
@@ -7,15 +8,37 @@
 namespace sketch::cpu {
 namespace {
 
-// Up to this growth the error is below 1/100 of float32's rounding.
-constexpr double kGramGrowth = 2e3;
+// The products that a pass sums: none if it reflects, or those of the right-hand sides, or all.
+enum class Products { kNone, kSides, kAll };
+
+template <class N>
+void add_side_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t cols) {
+  constexpr int kHigh = kLeastGramColumns;
+  for (int64_t k = n; k < cols; ++k) {
+    for (int64_t j = 0; j < n; j += kHigh) {
+      const int64_t top = lesser(j, n - kHigh);
+      N sums[kHigh] = {};
+      for (const N* row = block; row < block + rows * cols; row += cols) {
+        SKETCH_UNROLL
+        for (int s = 0; s < kHigh; ++s) sums[s] = add_dot(row[top + s], row[k], sums[s]);
+      }
+      SKETCH_UNROLL
+      for (int s = 0; s < kHigh; ++s) {
+        N& entry = triangle[(top + s) * cols + k];
+        if (top + s >= j) entry = entry + sums[s];
+      }
+    }
+  }
+}
 
 // Adds the products of a block to a triangle, in the layout of `Reflector`, and the norms of its
 // columns to `sizes`.
 template <class N>
-void add_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t cols, N* sizes) {
+void add_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t cols, N* sizes,
+                  Products which) {
   constexpr int kHigh = kParts<N> == 1 ? 3 : 2, kWide = kVectorBytes == 64 ? 2 * kHigh : kHigh;
-  for (int64_t j = 0; j < n; j += kHigh) {
+  if (which == Products::kSides) add_side_products(triangle, block, rows, n, cols);
+  for (int64_t j = 0; which == Products::kAll && j < n; j += kHigh) {
     for (int64_t k = j; k < cols; k += kWide) {
       // A tile at the edge moves back, and its repeats are not stored.
       const int64_t top = lesser(j, n - kHigh), left = lesser(k, cols - kWide);
@@ -48,18 +71,20 @@ void add_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t 
   }
 }
 
-// Cholesky's method, in place. A pivot that is not positive leaves NaN or Inf.
+// Cholesky's method, in place. A pivot that is not positive leaves NaN or Inf. With `known`, R is
+// taken from there, and only the right-hand sides are made.
 template <class N>
-void factorise_products(N* triangle, int64_t n, int64_t cols) {
+void factorise_products(N* triangle, int64_t n, int64_t cols, const N* known = nullptr) {
   N* const last = triangle + n * cols;
   for (int64_t j = 0; j < n; ++j) {
     N* const row = triangle + j * cols;
-    const Real norm = root(real(row[j])), inverse = 1 / norm;
+    if (known) std::copy_n(known + j * cols, n, row);
+    const Real norm = known ? real(row[j]) : root(real(row[j])), inverse = 1 / norm;
     row[j] = from_real<N>(norm);
-    for (int64_t k = j + 1; k < cols; ++k) row[k] = row[k] * inverse;
+    for (int64_t k = known ? n : j + 1; k < cols; ++k) row[k] = row[k] * inverse;
     for (int64_t i = j + 1; i < n; ++i) {
       N *const lower = triangle + i * cols, share = row[i] * splat(-1.0);
-      for (int64_t k = i; k < cols; ++k) lower[k] = add_dot(share, row[k], lower[k]);
+      for (int64_t k = known ? n : i; k < cols; ++k) lower[k] = add_dot(share, row[k], lower[k]);
     }
     for (int64_t k = n; k < cols; ++k) real(last[k]) -= add_square(row[k], Real{});
   }

@@ -71,9 +71,9 @@ class Reflector {
   // Destroys the block, and adds the magnitudes in each of its columns to `sizes`. Meanwhile it
   // fetches `bytes` from `ahead` on.
   void fold(N* triangle, N* block, int64_t rows, N* sizes, const void* ahead, int64_t bytes) {
-    if (sums_products) {
+    if (products != Products::kNone) {
       prefetch(ahead, 0, bytes);
-      return add_products(triangle, block, rows, n_, cols_, sizes);
+      return add_products(triangle, block, rows, n_, cols_, sizes, products);
     }
     const int64_t step = round_up(ceil_div(bytes, n_), kLineBytes);
     sweep<Sweep::kFirst>(block, 0, rows, sizes);
@@ -85,6 +85,7 @@ class Reflector {
 
   // Destroys `other`.
   void join(N* triangle, N* other) {
+    const bool sums_products = products != Products::kNone;
     if (!sums_products) {
       sweep<Sweep::kFirst>(other, 0, 1, shares_);
       for (int64_t j = 0; j < n_; ++j) reflect(triangle, other, j, j + 1, lesser(j + 2, n_));
@@ -93,13 +94,9 @@ class Reflector {
       triangle[k] = triangle[k] + other[k];
   }
 
-  bool sums_products = false;  // the triangles are those of Gram matrices
+  Products products = Products::kNone;
 
  private:
-  // A row of the block becomes the pivot if its square is this many times that of the diagonal.
-  // Otherwise the rounding of a heavy row would stay behind among the light ones.
-  static constexpr double kPivotLead = 4;
-
   template <Sweep Kind>
   SKETCH_INLINE void sweep(N* block, int64_t j, int64_t rows, N* shares) {
     constexpr int kMost = kSweptColumns<N>;

@@ -21,20 +21,15 @@ class SparseSums {
 
   void sides() const {
     const int64_t size = (n_ + 1) * m_;
-    const PerWorker<double> parts(context_, workers_, 3 * size + m_ + 1);
-    share(context_, p_.a.rows, workers_, [&](int64_t worker, Range range) {
+    const PerWorker<double> parts(context_, workers_, 2 * size + m_ + 1);
+    share(context_, p_.a.rows, workers_, [&](int64_t worker, Range rows) {
       double* const sums = parts[worker];
-      std::fill_n(sums, 3 * size, 0.0);
-      const int64_t step = greater(kSparseRowsPerFlush, n_);
-      for (int64_t row = range.begin; row < range.end; row += step) {
-        const Range rows{row, lesser(row + step, range.end)};
-        m_ == 1 ? add_side(rows, sums) : add_sides(rows, sums, sums + 3 * size);
-        flush_sums(sums, size, sums + size);
-      }
+      std::fill_n(sums, 2 * size, 0.0);
+      m_ == 1 ? add_side(rows, sums) : add_sides(rows, sums, sums + 2 * size);
     });
     for (int64_t i = 0; i < size; ++i) {
       p_.sums[i] = 0;
-      for (int64_t worker = 0; worker < workers_; ++worker) p_.sums[i] += parts[worker][size + i];
+      for (int64_t worker = 0; worker < workers_; ++worker) p_.sums[i] += parts[worker][i];
     }
   }
 
@@ -67,6 +62,13 @@ class SparseSums {
   }
 
  private:
+  // Kahan's sum. Repeated values round alike, so a plain one errs in step with its length.
+  static SKETCH_INLINE void add(double& sum, double& excess, double term) {
+    const double corrected = term - excess, next = sum + corrected;
+    excess = (next - sum) - corrected;
+    sum = next;
+  }
+
   double entry_of_b(int64_t row, int64_t j) const {
     if (!p_.b.data) return 0;
     return p_.b.dtype == Dtype::kFloat64 ? *p_.b.template at<double>(row, j)
@@ -74,7 +76,7 @@ class SparseSums {
   }
 
   void add_side(Range rows, double* sums) const {
-    double squares = 0;
+    double squares = 0, excess = 0, *const excesses = sums + n_ + 1;
     for (int64_t row = rows.begin; row < rows.end; ++row) {
       const double w = p_.weights[row];
       if (w == 0) continue;
@@ -82,14 +84,15 @@ class SparseSums {
       double fitted = 0;
       for (int64_t e = begin; e < end; ++e) fitted += values_[e] * p_.x[columns_[e]];
       const double r = entry_of_b(row, 0) - fitted, weighted = w * r;
-      squares += weighted * r;
-      for (int64_t e = begin; e < end; ++e) sums[columns_[e]] += values_[e] * weighted;
+      add(squares, excess, weighted * r);
+      for (int64_t e = begin; e < end; ++e)
+        add(sums[columns_[e]], excesses[columns_[e]], values_[e] * weighted);
     }
     sums[n_] = squares;
   }
 
   void add_sides(Range rows, double* sums, double* r) const {
-    const int64_t m = m_;
+    const int64_t m = m_, size = (n_ + 1) * m;
     for (int64_t row = rows.begin; row < rows.end; ++row) {
       const double w = p_.weights[row];
       if (w == 0) continue;
@@ -97,9 +100,13 @@ class SparseSums {
       for (int64_t j = 0; j < m; ++j) r[j] = entry_of_b(row, j);
       for (int64_t e = begin; e < end; ++e)
         add_scaled(r, p_.x + columns_[e] * m, -double(values_[e]), m);
-      for (int64_t j = 0; j < m; ++j) sums[n_ * m + j] += w * r[j] * r[j];
-      for (int64_t e = begin; e < end; ++e)
-        add_scaled(sums + columns_[e] * m, r, w * values_[e], m);
+      for (int64_t j = 0; j < m; ++j)
+        add(sums[n_ * m + j], sums[size + n_ * m + j], w * r[j] * r[j]);
+      for (int64_t e = begin; e < end; ++e) {
+        double* const out = sums + columns_[e] * m;
+        const double share = w * values_[e];
+        for (int64_t j = 0; j < m; ++j) add(out[j], out[size + j], share * r[j]);
+      }
     }
   }
 

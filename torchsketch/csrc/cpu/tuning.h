@@ -51,8 +51,6 @@ constexpr int64_t kOwnGramColumns = 512;
 // The terms of a product with a right factor that are summed at once.
 constexpr int kProductDepth = 192;
 
-// Rows of a sparse matrix between two compensated additions, at least.
-constexpr int64_t kSparseRowsPerFlush = 2048;
 // Up to this many columns, each thread sums a sparse Gram matrix of its own.
 constexpr int64_t kCopiedGramColumns = 1024;
 
@@ -62,8 +60,8 @@ constexpr int64_t kFoldBlockBytes = 20 << 10, kLeastFoldRows = 16, kMostFoldRows
 // Each block adds a rounding to a triangle, so a new one is begun after so many, or after twice as
 // many rows as there are columns, by when joining two costs little.
 constexpr int64_t kBlocksPerLeaf = 8;
-// With fewer columns, reading float32 rows takes longer than folding them.
-constexpr int64_t kLeastGramColumns = 8;
+// A tile of the Gram matrix in lanes needs this many columns.
+constexpr int64_t kLeastGramColumns = 6;
 // Vector multiply-adds that pay for waking a thread.
 constexpr int64_t kTaskProducts = 1 << 16;
 // The work of threads that share one fold, over that of a single one: they wait, and join alone.

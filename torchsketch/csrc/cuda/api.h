@@ -25,6 +25,9 @@ void countsketch_adjoint(const Context& context, const AdjointParams& p);
 void fwht(const Context& context, const FwhtParams& p);
 void srht(const Context& context, const SrhtParams& p);
 void residual_sums(const Context& context, const ResidualParams& p);
+void fold(const Context& context, const FoldParams& p);
+void small_svd(const Context& context, const SvdParams& p);
+void least_norm(const Context& context, const LeastNormParams& p);
 void gaussian(const Context& context, const GaussianParams& p);
 void draw(const Context& context, const DrawParams& p);
 

@@ -1,0 +1,163 @@
+// What follows the fold of a member: its ridge, the bound on its condition, x and the residuals.
+#pragma once
+
+#include "fold_task.cuh"
+
+namespace sketch::cuda {
+
+class Finisher {
+ public:
+  SKETCH_DEVICE Finisher(const FoldArgs& args, FoldTask& task)
+      : p_(args.p),
+        task_(task),
+        whole_(task.folder),
+        n_(args.layout.n),
+        m_(args.layout.cols - n_),
+        to_plain_(p_.ridge.data ? -args.layout.triangles : 0),
+        refines_(args.refines),
+        base_(args.base ? args.base + task.member * n_ * m_ : nullptr) {}
+
+  SKETCH_DEVICE void run() {
+    if (p_.ridge.data) add_ridge();
+    int status = 0;
+    if (!refines_) each_column([&](int c) { status |= store_column(c); });
+    if (p_.status) solve(task_.team.bits_of_all(status));
+    whole_.move(to_plain_);
+  }
+
+ private:
+  template <class F>
+  SKETCH_DEVICE void each_column(F f) const {
+    SKETCH_ROLLED
+    for (int c = whole_.column[1]; task_.leads() && c >= 0; c -= task_.team.width) f(c);
+  }
+
+  SKETCH_DEVICE double plain(int row, int col) const { return whole_.beside(to_plain_, row, col); }
+  SKETCH_DEVICE int exponent(int col, int distance = 0) const {
+    return root_exponent(Folder::as_level(whole_.beside(distance, n_ + 1, col)));
+  }
+  SKETCH_DEVICE double base(int i, int c) const {
+    return refines_ ? read(base_ + i * m_ + c - n_) : 0;
+  }
+  SKETCH_DEVICE double* scale() const { return task_.scratch; }
+  SKETCH_DEVICE double* x(int c) const { return task_.scratch + (c - n_ + 1) * n_; }
+
+  // The rows of the ridge come first, which keeps a small x accurate under a large penalty. The
+  // triangle of the data stays, for its residuals.
+  SKETCH_DEVICE void add_ridge() {
+    whole_.move(-to_plain_);
+    whole_.clear();
+    SKETCH_UNROLL
+    for (int h = 0; h < 2; ++h) {
+      const int c = whole_.column[h];
+      const int end = !task_.leads() || (c >= n_ && !refines_) ? 0 : whole_.height(h);
+      SKETCH_ROLLED
+      for (int i = c < n_ ? greater(c, 0) : 0; i < end; ++i) {
+        const double root = sqrt(read(p_.ridge.at<double>(task_.member, i)));
+        const double entry = c < n_ ? root : -root * base(i, c);
+        whole_.raise(h, level_of(entry));
+        const double half = power_of_two(-root_exponent(whole_.level[h]));
+        whole_.at(i, c) = entry * half * half;
+      }
+    }
+    whole_.join(task_.leads(), [&](int row, int col) { return plain(row, col); });
+    whole_.publish();
+    __syncwarp();
+  }
+
+  SKETCH_DEVICE int store_column(int c) const {
+    const int cols = n_ + m_;
+    double* const out = p_.triangle + task_.member * (n_ + 1) * cols + c;
+    SKETCH_ROLLED
+    for (int i = 0; i < n_; ++i) write(out + i * cols, i <= c ? whole_.at(i, c) : 0);
+    write(out + n_ * cols, sqrt(whole_.at(n_, c)));
+    const bool finite = Folder::as_level(whole_.at(n_ + 1, c)) < kNotFiniteLevel;
+    write(p_.roots + task_.member * cols + c, finite ? power_of_two(exponent(c)) : HUGE_VAL);
+    return !finite ? kNotFinite | kRescaled : exponent(c) ? kRescaled : 0;
+  }
+
+  SKETCH_DEVICE void solve(int status) const {
+    each_column([&](int c) {
+      double squares = 0;
+      SKETCH_ROLLED
+      for (int i = 0; c < n_ && i <= c; ++i)
+        squares = fma(whole_.at(i, c), whole_.at(i, c), squares);
+      if (c < n_) scale()[c] = sqrt(squares);
+    });
+    __syncwarp();
+    double inverse_squares = 0;
+    each_column([&](int c) {
+      if (c < n_ && !refines_) inverse_squares += substitute(c);
+    });
+    const double growth = sqrt(task_.team.sum(inverse_squares));
+    const bool matters = !status && growth > p_.rule.benign && growth < HUGE_VAL;
+    if (!(growth <= p_.rule.doubtful)) status |= kDoubtful;
+    each_column([&](int c) {
+      if (c < n_) return;
+      const double size = sqrt(substitute(c)), share = p_.rule.noise + p_.rule.gain / growth;
+      const bool wanted = matters && sqrt(whole_.at(n_, c)) < share * size && size < HUGE_VAL;
+      SKETCH_ROLLED
+      for (int i = 0; base_ && !refines_ && i < n_; ++i)
+        write(base_ + i * m_ + c - n_, wanted ? x(c)[i] : 0);
+      status |= (wanted ? kRefined : 0) | store_solution(c);
+    });
+    status = task_.team.bits_of_all(status);
+    int32_t* const out = p_.status + task_.member;
+    if (task_.leads() && task_.team.rank == 0)
+      write(out, refines_ ? read(out) | (status & kOverflow) : status);
+  }
+
+  // Solves for a right-hand side, or for column c of the inverse, which is kept below the diagonal.
+  // Returns its squared norm for unit columns.
+  SKETCH_DEVICE double substitute(int c) const {
+    const int count = lesser(c, n_);
+    double* const y = c < n_ ? &whole_.at(c, 0) : x(c);
+    const double last = c < n_ ? -1 / whole_.at(c, c) : 1;
+    double squares = c < n_ ? scale()[c] * last * (scale()[c] * last) : 0;
+    SKETCH_ROLLED
+    for (int i = count - 1; i >= 0; --i) {
+      double sum = whole_.at(i, c) * last;
+      SKETCH_ROLLED
+      for (int k = count - 1; k > i; --k) sum = fma(-whole_.at(i, k), y[k], sum);
+      y[i] = sum / whole_.at(i, i);
+      squares = fma(scale()[i] * y[i], scale()[i] * y[i], squares);
+    }
+    return squares;
+  }
+
+  // In the caller's units and type, with the residuals of the x that was rounded so.
+  SKETCH_DEVICE int store_solution(int c) const {
+    double* const y = x(c);
+    int status = 0;
+    SKETCH_ROLLED
+    for (int i = 0; i < n_; ++i) {
+      const double ratio = power_of_two(exponent(c) - exponent(i)), before = base(i, c);
+      const int64_t at = (task_.member * n_ + i) * m_ + c - n_;
+      const double entry = write_as(p_.a.dtype, p_.x, at, before + y[i] * ratio * ratio);
+      if (!(fabs(entry) < HUGE_VAL)) status = kOverflow;
+      const double back = power_of_two(exponent(i, to_plain_) - exponent(c, to_plain_));
+      y[i] = (entry - before) * back * back;
+    }
+    double squares = plain(n_, c);
+    SKETCH_ROLLED
+    for (int i = 0; i < n_; ++i) {
+      double sum = plain(i, c);
+      SKETCH_ROLLED
+      for (int k = i; k < n_; ++k) sum = fma(-plain(i, k), y[k], sum);
+      squares = fma(sum, sum, squares);
+    }
+    const double root = power_of_two(exponent(c, to_plain_));
+    write_as(p_.a.dtype, p_.squares, task_.member * m_ + c - n_,
+             squares * root * root * root * root);
+    return status;
+  }
+
+  const FoldParams& p_;
+  const FoldTask& task_;
+  Folder& whole_;
+  const int n_, m_, to_plain_;
+  const bool refines_;
+  double* const base_;
+};
+
+}  // namespace sketch::cuda

@@ -1,0 +1,82 @@
+// What each launch of the fold gets, and which share of it falls to a team.
+#pragma once
+
+#include "reflections.cuh"
+
+namespace sketch::cuda {
+
+struct FoldArgs {
+  FoldParams p;
+  FoldLayout layout;
+  FoldStage stage;
+  const double* from;  // members x inputs triangles
+  double* to;          // members x parts triangles, or null in the launch that finishes
+  double* base;        // members x n x m: the x that is refined, or null if none can be
+  bool refines;        // b - A base stands for b, in the members that have kRefined
+};
+
+struct FoldTask {
+  Team team;
+  double *tile, *scratch;  // of the warp, and the team's share of it
+  int64_t* origins;        // of the warp
+  Folder folder;
+  int place;  // in its group
+  int64_t member, part, first;
+  bool live;
+
+  SKETCH_DEVICE explicit FoldTask(const FoldLayout& layout)
+      : team(layout.width, layout.teams),
+        tile(reinterpret_cast<double*>(dynamic_shared()) + threadIdx.x / kWarp * layout.per_warp),
+        scratch(tile + team.index * (layout.cols + 1) * kTilePitch),
+        origins(reinterpret_cast<int64_t*>(tile + layout.per_warp - 3 * layout.teams)),
+        folder(layout, team, tile + team.index * kPivotPitch,
+               tile + layout.tile + team.index * layout.cols) {}
+
+  SKETCH_DEVICE void take(const FoldArgs& args, int64_t block) {
+    const FoldStage& stage = args.stage;
+    const int in_block = threadIdx.x / kWarp * args.layout.teams + team.index;
+    const int groups = args.layout.warps * args.layout.teams / stage.group;
+    const int64_t task = block * groups + in_block / stage.group;
+    place = in_block % stage.group;
+    member = task / stage.parts;
+    part = task - member * stage.parts;
+    first = (part * stage.group + place) * stage.share;
+    live = team.exists && in_block < groups * stage.group && member < args.p.members;
+    if (live && args.refines) live = read(args.p.status + member) & kRefined;
+  }
+
+  SKETCH_DEVICE bool leads() const { return live && place == 0; }
+
+  // Pairwise, into the first team of each group.
+  SKETCH_DEVICE void join_group(const FoldArgs& args) {
+    const FoldLayout& layout = args.layout;
+    SKETCH_ROLLED
+    for (int left = args.stage.group, apart; left > 1; left = apart) {
+      apart = (left + 1) / 2;
+      folder.publish();
+      __syncthreads();
+      const int warps = (team.index + apart) / layout.teams;
+      const int distance = warps * layout.per_warp + (apart - warps * layout.teams) * layout.cols;
+      folder.join(live && place + apart < left,
+                  [&](int row, int col) { return folder.beside(distance, row, col); });
+      __syncthreads();
+    }
+    folder.publish();
+    __syncwarp();
+  }
+
+  SKETCH_DEVICE void store(const FoldArgs& args) const {
+    const int n = args.layout.n, cols = args.layout.cols;
+    double* const out = args.to + (member * args.stage.parts + part) * args.layout.stored();
+    SKETCH_UNROLL
+    for (int h = 0; h < 2; ++h) {
+      const int c = folder.column[h];
+      SKETCH_ROLLED
+      for (int i = 0; leads() && c >= 0 && i < n + 2; ++i) {
+        if (i <= c || i >= n) write(out + i * cols + c, folder.at(i, c));
+      }
+    }
+  }
+};
+
+}  // namespace sketch::cuda
