@@ -89,7 +89,7 @@ def fits(A: Tensor, b: Tensor) -> Check:
 
 
 def relative_residual(A: Tensor, x: Tensor, b: Tensor) -> float:
-    return float((b - A @ x.to(A.device)).double().norm() / b.double().norm())
+    return float((b - A @ x.to(A.device)).abs().double().norm() / b.abs().double().norm())
 
 
 def backward_error(A: Tensor, x: Tensor, b: Tensor) -> float:

@@ -38,27 +38,56 @@ class Shape(NamedTuple):
     condition: float = 1e2
     dummies: bool = False  # two one-hot factors, whose sums are equal
     peers: tuple[str, ...] = (GELS,)
+    twist: str = ""  # one of _TWISTS
 
     @property
     def label(self) -> str:
         label = f"{self.d} x {self.n}"
         label = f"{self.members} x ({label})" if self.members > 1 else label
-        notes = [f"m = {self.m}"] * (self.m > 1) + ["one-hot"] * self.dummies
+        notes = (
+            [f"m = {self.m}"] * (self.m > 1)
+            + ["one-hot"] * self.dummies
+            + [self.twist] * bool(self.twist)
+        )
         return ", ".join([label, *notes, *[f"κ = {self.condition:.0e}"] * (self.condition != 1e2)])
 
 
 _ALL = (GELS, NORMAL, NUMPY)
+DEFAULT = "torch's default driver"
+_RCOND = "rcond = 1e-6"
+_LEAST_WORK = 16  # for an element, however few the columns
+_TWISTS: dict[str, Callable[[Tensor], Tensor]] = {
+    "repeated column": lambda A: torch.cat([A[..., :-1], A[..., :1]], dim=-1),
+    "zero columns": lambda A: A * (torch.rand_like(A[..., :1, :]) < 0.8),
+    "complex": lambda A: A * torch.polar(*(torch.ones_like(t := A[..., :1]), 9 * t)),
+    "centred": lambda A: A - A.mean(-2, keepdim=True),
+}
+_AT_ANY_CONDITION = [
+    Shape(100, 4),
+    Shape(1000, 10),
+    Shape(4096, 16),
+    Shape(65_536, 4),
+    Shape(2**21, 4),
+    Shape(50, 3, members=1000),
+    Shape(512, 16, members=256),
+    Shape(8192, 32, members=32),
+    Shape(1000, 1000),
+    Shape(200, 20_000),
+    Shape(50, 6, members=500, peers=(DEFAULT,), twist="repeated column"),
+    Shape(256, 8, members=500, peers=(DEFAULT,), twist="zero columns"),
+    Shape(3, 6, members=2000, peers=(DEFAULT,)),
+    Shape(6, 8, m=64, members=784, peers=(DEFAULT,)),
+    Shape(20, 4, members=2000, peers=(DEFAULT,), twist=_RCOND),
+    Shape(64, 8, members=500, twist="complex"),
+]
 SHAPES = {
     torch.float64: [
-        Shape(100, 4),
-        Shape(1000, 10),
-        Shape(4096, 16),
+        *(shape._replace(condition=value) for shape in _AT_ANY_CONDITION for value in (1e2, 1e10)),
+        Shape(100, 20_000, peers=(DEFAULT,), twist="centred"),
         Shape(10_000, 50, peers=_ALL),
-        Shape(1000, 1000, peers=_ALL),
         Shape(4000, 1000, peers=_ALL),
         Shape(32_768, 2048, peers=_ALL),
         Shape(32_768, 2048, condition=1e10),
-        Shape(200, 20_000),
         Shape(100_000, 500, peers=_ALL),
         Shape(100_000, 500, dummies=True, peers=()),
     ],
@@ -79,38 +108,76 @@ def _dummies(d: int, n: int) -> scipy.sparse.csr_array:
 
 
 def _problem(run: Run, shape: Shape) -> tuple[Tensor, Tensor]:
-    d, n, m, members, condition, dummies, _ = shape
+    d, n, m, members, condition, dummies, _, twist = shape
     if dummies:
         A = torch.from_numpy(_dummies(d, n).toarray()).to(run.device, run.dtype)
     elif d < n:
-        A = worsen(normal(run, n, d), condition).T.contiguous()
+        A = worsen(normal(run, members * n, d), condition).view(members, n, d).mT.reshape(-1, n)
+        A = A.contiguous()
     else:
         # A nearly square normal matrix is ill-conditioned by itself.
         A = normal(run, members * d, n)
         A = worsen(
             torch.linalg.qr(A).Q.contiguous() * d**0.5 if members * d < 4 * n else A, condition
         )
-    b = A @ normal(run, n, m) + 0.1 * normal(run, members * d, m)
-    return (A.view(members, d, n), b.view(members, d, m)) if members > 1 else (A, b.squeeze(1))
+    A = _TWISTS.get(twist, Tensor.contiguous)(A.view(members, d, n))
+    b = A @ normal(run, n, m).to(A.dtype) + 0.1 * normal(run, members * d, m).view(members, d, m)
+    return (A, b) if members > 1 else (A[0], b[0].squeeze(1))
+
+
+def _default_driver(A: Tensor, b: Tensor, rcond: float | None) -> Tensor:
+    """On CUDA torch has only `gels`, so there the peer is its pseudoinverse."""
+    sides = b.unsqueeze(-1) if b.ndim < A.ndim else b
+    x = (
+        torch.linalg.lstsq(A, sides, rcond)[0]
+        if A.is_cpu
+        else torch.linalg.pinv(A, rtol=rcond) @ sides
+    )
+    return x.squeeze(-1) if b.ndim < A.ndim else x
 
 
 def _compare(run: Run, section: str, shape: Shape, **fields: Any) -> None:
-    d, n = shape[:2]
-    if d * n * min(d, n) > run.preset.flops or not run.fits(section, "all", d, n, 2.5):
+    (d, n), rcond = shape[:2], 1e-6 if shape.twist == _RCOND else None
+    work = shape.members * d * n * max(min(d, n), _LEAST_WORK)
+    if work > run.preset.flops or not run.fits(section, "all", d, n, 2.5):
         return
-    peers = {GELS: gels, NORMAL: plain_normal_equations, NUMPY: numpy_normal_equations}
+    peers: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+        GELS: gels,
+        NORMAL: plain_normal_equations,
+        NUMPY: numpy_normal_equations,
+        DEFAULT: partial(_default_driver, rcond=rcond),
+    }
     names = [name for name in shape.peers if name != NUMPY or run.device.type == "cpu"]
     with run.case(section, **fields):
         A, b = _problem(run, shape)
-        cases = {OURS: partial(solution, A, b)} | {
-            name: partial(peers[name], A, b) for name in names
-        }
-        run.time(section, cases, fits(A, b), **fields)
+        cases: dict[str, Work] = {OURS: lambda: ts.lstsq(A, b, rcond).solution}
+        cases |= {name: partial(peers[name], A, b) for name in names}
+        check = fits(A, b)
+        # A peer that misjudges the rank still takes its time, and only ours has to be right.
+        ours_alone = DEFAULT in names
+        run.time(
+            section,
+            cases,
+            lambda found: [n for n in check(found) if n == OURS or not ours_alone],
+            **fields,
+        )
+
+
+def _ridges(run: Run) -> None:
+    A, b = normal(run, 20, 6000), normal(run, 20, 1)
+    ridge = normal(run, 6000, 1)[:, 0].abs() + 0.1
+    A[:, 0], ridge[0] = 1, 0
+    cases = {
+        OURS: partial(ts.lstsq, A, b, ridge=ridge),
+        "one ridge": partial(ts.lstsq, A, b, ridge=1.0),
+    }
+    run.time("ridges", cases, label="20 x 6000")
 
 
 def dense(run: Run) -> None:
     for shape in SHAPES[run.dtype]:
         _compare(run, "shape", shape, label=shape.label)
+    _ridges(run)
 
 
 def speed_map(run: Run) -> None:
@@ -160,7 +227,17 @@ def _crossover_at(run: Run, d: int, n: int) -> None:
     run.time("crossover", cases, fits(A, b), **fields)
 
 
+def _small_gradient(run: Run) -> None:
+    A, b = normal(run, 200, 8).requires_grad_(), normal(run, 200, 1).requires_grad_()
+
+    def through(solver: Callable[[Tensor, Tensor], Tensor]) -> Work:
+        return lambda: torch.autograd.grad(solver(A, b).square().sum(), (A, b))
+
+    run.time("gradient", {OURS: through(solution), GELS: through(gels)}, label="200 x 8")
+
+
 def gradient(run: Run) -> None:
+    _small_gradient(run)
     d, n = min(2**19, *run.preset.heights), min(64, max(run.preset.widths))
     A = normal(run, d, n).requires_grad_()
     b = (A.detach().sum(1) + normal(run, d, 1)[:, 0]).requires_grad_()

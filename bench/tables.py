@@ -12,6 +12,7 @@ from .solvers import GELS, NORMAL, TSQR
 Rows = dict[str, Callable[[int], float]]
 _LABELLED = {
     "shape": "lstsq",
+    "ridges": "lstsq with a ridge for each column and a free intercept",
     "sparse solve": "sparse lstsq",
     "crossover": "sketch_and_precondition, ill-conditioned",
     "gradient": "lstsq, forward and backward",

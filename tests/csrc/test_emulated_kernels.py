@@ -10,7 +10,7 @@ import torch
 
 from .. import emulator
 from ..emulator import H100, T4, TINY
-from ..support import FLOATS, LAYOUTS, assert_product, randn
+from ..support import FLOATS, LAYOUTS, assert_product, error, randn
 
 ops = torch.ops.sketch
 each_kernel = pytest.mark.parametrize("kernel", ["scatter", "shared", "gather"])
@@ -131,3 +131,46 @@ def test_residual_sums():
         r = b - A.double() @ x
         assert_product(sums[:-1], A.double().T @ (w[:, None] * r), terms=d * n)
         assert_product(sums[-1], w @ r.square(), terms=d * n)
+
+
+def test_the_fold():
+    shapes = [
+        (1, 3000, 8, 1),
+        (70, 9, 1, 1),
+        (3, 300, 17, 3),
+        (1, 700, 45, 3),
+        (2, 40, 2, 9),
+        (1, 5, 5, 1),
+    ]
+    for options, _, (count, d, n, m), dtype, extras in varied(shapes, FLOATS[:2], (0, 1, 1)):
+        A, b = (randn(count, d, size, dtype=dtype) for size in (n, m))
+        A = A.mT.contiguous().mT if n % 2 else A
+        w, ridge = randn(count, d).abs() ** extras, randn(count, n).abs() * extras
+        options |= {"weights": w, "ridge": ridge} if extras else {}
+        x, _, launches = emulator.fold(A, b, **options)
+        Ah = A.double().mT * w[:, None]
+        expected = torch.linalg.solve(Ah @ A.double() + ridge.diag_embed(), Ah @ b.double())
+        assert error(x, expected) < 1000 * torch.finfo(dtype).eps
+        assert names(launches).count("fold") == 1 + (dtype == torch.float64)
+
+
+def test_the_fold_rescales_as_it_reads_and_joins_in_several_launches():
+    A, b = randn(1, 1700, 40), randn(1, 1700, 1)
+    A[0, :900] *= 2.0**-300
+    scales = 2.0 ** (600 * (torch.arange(40.0).double() % 3 - 1))
+    x, _, launches = emulator.fold(A * scales, b, device=T4)
+    assert error(x * scales[:, None], torch.linalg.lstsq(A, b).solution) < 1e-13
+    assert names(launches)[:3] == ["fold", "join", "join"]
+
+
+def test_the_small_svd_and_the_least_norm():
+    for options, _, (count, d, n) in varied([(40, 5, 2), (7, 9, 7), (2, 64, 31), (33, 1, 1)]):
+        A, b = randn(count, d, n), randn(count, d, 2)
+        A[::2, :, 0] = A[::2, :, -1] * (n > 1)
+        U, sigma, V = emulator.small_svd(A, **options)
+        torch.testing.assert_close(
+            [U * sigma[:, None] @ V.mT, sigma], [A, torch.linalg.svdvals(A)], rtol=0, atol=1e-13
+        )
+        x, rank, _ = emulator.fold(A, b, shorten=1, **options)
+        assert torch.equal(rank.view(torch.int64), torch.linalg.matrix_rank(A))
+        assert error(x, torch.linalg.pinv(A) @ b) < 1e-12

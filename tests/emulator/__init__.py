@@ -145,6 +145,31 @@ def residual_sums(A, b, x, **options):
     return run("residual", out, a=A, b=b, x=x, k=x.shape[1], **layout_of(A), **options)
 
 
+def fold(A, b, **options):
+    """The x of each member, always refined in float64, and with `shorten` its rank."""
+    count, size = len(A), len(A) * A.shape[2] * b.shape[2]
+    out, launches = run(
+        "fold",
+        A.new_zeros(size + count),
+        a=A,
+        b=b,
+        k=b.shape[2],
+        members=count,
+        step=A.stride(0),
+        **layout_of(A[0]),
+        **options,
+    )
+    return out[:size].view(count, A.shape[2], -1), out[size:], launches
+
+
+def small_svd(A, **options):
+    count, d, n = A.shape
+    out = A.new_full((count * n * (d + 1 + n),), math.nan)
+    out, _ = run("svd", out, a=A, members=count, step=A.stride(0), **layout_of(A[0]), **options)
+    U, sigma, V = out.split([count * d * n, count * n, count * n * n])
+    return U.view(A.shape), sigma.view(count, n), V.view(count, n, n)
+
+
 def fwht(x, scale=1.0, **options):
     """Along the middle axis of three."""
     sizes = dict(zip(("outer", "length", "inner"), x.shape, strict=True))

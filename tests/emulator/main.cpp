@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include <cmath>
 #include <cstdlib>
 #include <map>
 
@@ -58,6 +59,32 @@ Buckets buckets(Key key) {
                          reinterpret_cast<const bool*>(tensor("signs")));
 }
 
+// `out` gets x, which must be float64 if it is to be shortened too, and then the ranks.
+void fold(const cuda::Context& context, Dtype dtype, double* out) {
+  const Batch a{matrix(dtype), number("step")};
+  const int64_t members = number("members"), n = a.cols, m = number("k");
+  const auto rows_of = [&](const char* key, int64_t count) {
+    return Matrix{arguments.count(key) ? tensor(key) : nullptr, Dtype{}, members, count, count, 1};
+  };
+  Workspace& memory = context.workspace;
+  const FoldParams p{a,
+                     {{tensor("b"), dtype, a.rows, m, m, 1}, a.rows * m},
+                     rows_of("weights", a.rows),
+                     rows_of("ridge", n),
+                     members,
+                     false,
+                     memory.take<double>(members * (n + 1) * (n + m)),
+                     memory.take<double>(members * (n + m)),
+                     memory.take<int32_t>(members),
+                     out,
+                     memory.take<double>(members * m),
+                     {1e12, dtype == Dtype::kFloat64 ? 1 : HUGE_VAL, 1, 1, 0}};
+  cuda::fold(context, p);
+  if (!number("shorten")) return;
+  cuda::least_norm(context, {p.triangle, p.status, members, int(n), int(m), 1e-14, 64, 1e4, dtype,
+                             out, reinterpret_cast<int64_t*>(out + members * n * m)});
+}
+
 }  // namespace
 
 int main(int count, char** words) {
@@ -95,6 +122,14 @@ int main(int count, char** words) {
         arguments.count("weights") ? tensor("weights") : nullptr, Dtype{}, 1, a.rows, 0, 1};
     cuda::residual_sums(context, {a, b, weights, 1, 0, 0, reinterpret_cast<double*>(tensor("x")),
                                   static_cast<double*>(out)});
+  } else if (op == "fold") {
+    fold(context, dtype, static_cast<double*>(out));
+  } else if (op == "svd") {
+    const Batch a{matrix(dtype), number("step")};
+    const int64_t members = number("members");
+    double* const sigma = static_cast<double*>(out) + members * a.rows * a.cols;
+    cuda::small_svd(context,
+                    {a, members, static_cast<double*>(out), sigma, sigma + members * a.cols});
   } else if (op == "gaussian") {
     cuda::gaussian(context, {key, number("offset"), number("length"), dtype, out});
   } else if (op == "draw") {

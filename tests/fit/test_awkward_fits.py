@@ -202,3 +202,15 @@ def test_one_hot_tables_take_no_decomposition(device, monkeypatch, dtype, weight
         result = ts.lstsq(matrix, b, weights=w)
         assert result.rank == sum(sizes) - 1
         assert error(result.solution, torch.from_numpy(expected)) < 1e4 * torch.finfo(dtype).eps
+
+
+def test_long_sums_of_repeated_values(device):
+    b = torch.tensor([-0.3, 0.7], dtype=torch.float64).repeat_interleave(1000)
+    A = torch.ones(2000, 1, dtype=b.dtype)
+    x = ts.lstsq(A.to_sparse_csr().to(device), b.to(device)).solution
+    assert backward_error(A, x, b) < 10 * 2**-52
+    A = torch.eye(3, dtype=torch.complex128)[torch.randint(3, (300_000,))]
+    b = torch.tensor([-0.3, 0.7j, 0.1], dtype=A.dtype).repeat_interleave(100_000)
+    for form in (A, A.to_sparse_csr()):
+        for solve in (lambda A, b: ts.lstsq(A, b).solution, ts.rand_cholqr_lstsq):
+            assert backward_error(A, solve(form.to(device), b.to(device)), b) < 10 * 2**-52

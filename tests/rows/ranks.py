@@ -162,7 +162,10 @@ def communication(device):
                 x = ts.distributed.lstsq(mine(A), mine(sides)).solution
             assert backward_error(A, x[:, 0], sides[:, 0]) < 10 * torch.finfo(dtype).eps
             assert sum(map(len, sizes.values())) <= 5
-            print(sizes, file=sys.stderr)
+            assert sizes["all_gather"] == [256] and len(sizes["all_reduce"]) <= 2
+            triangles = 8 * dist.get_world_size() * (width + 2) * (width + m)
+            assert max(sizes["all_reduce"]) <= triangles
+            assert max(sizes["broadcast"]) <= 8 * ((width + 1) * m + 1)
 
 
 CASES = (

@@ -8,7 +8,7 @@ from torch.linalg import LinAlgError
 
 import torchsketch as ts
 
-from ..support import LAYOUTS, conditioned, randn
+from ..support import LAYOUTS, conditioned, error, randn
 
 DTYPES = (torch.float64, torch.float32, torch.complex128)
 MATRICES = {
@@ -143,3 +143,31 @@ def test_bad_input(device, f, d):
         f(A[0])
     with pytest.raises(ValueError, match="mode"):
         ts.qr(A, "complete")
+
+
+@pytest.mark.parametrize(("d", "n"), [(1000, 3), (20_000, 60)])
+@pytest.mark.parametrize("form", [torch.Tensor.contiguous, torch.Tensor.to_sparse_csr])
+def test_r_beside_a_nearly_repeated_column(device, d, n, form):
+    A = randn(d, n)
+    A[:, 1] = A[:, 0] + 1e-12 * A[:, 1]
+    R = ts.qr(form(A).to(device), mode="r").cpu()
+    assert error(R.T @ R, A.T @ A) < 2e-15
+    sigma = ts.lstsq(form(A).to(device), randn(d, device=device)).singular_values
+    assert error(sigma, torch.linalg.svdvals(A)) < 2e-15
+
+
+def test_pivots_of_columns_whose_squares_underflow(device):
+    A = randn(50, 3) * torch.tensor([1, 1e-170, 1e-167], dtype=torch.float64)
+    assert ts.qr(A.to(device), pivoting=True)[2].tolist() == [0, 2, 1]
+
+
+def test_a_very_wide_sparse_matrix():
+    A = randn(5, 100_000) * (torch.rand(5, 100_000) < 0.01)
+    for f in (
+        lambda A: ts.svd(A).S,
+        lambda A: ts.qr(A)[1],
+        lambda A: ts.qr(A, "r"),
+        ts.leverage_scores,
+    ):
+        torch.testing.assert_close(f(A.to_sparse_csr()), f(A))
+    torch.testing.assert_close(ts.svd(A.to_sparse_csr()).S, torch.linalg.svdvals(A))

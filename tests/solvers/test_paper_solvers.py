@@ -137,3 +137,10 @@ def test_bad_sketches(solve, sketch, kind, message):
 def test_more_columns_than_the_native_sums_take(device):
     A, b = randn(1500, 520, device=device), randn(1500, device=device)
     assert error(ts.normal_equations(A, b), gelsd(A, b)) < 1e-13
+
+
+@each(PAPER_SOLVERS, but=["rand_cholqr"])
+def test_numpy_arrays_are_taken(solve):
+    A, b = randn(900, 3), randn(900)
+    assert torch.equal(solve(A.numpy(), b.numpy()), solve(A, b))
+    assert torch.equal(ts.rand_cholqr(A.numpy())[1], ts.rand_cholqr(A)[1])

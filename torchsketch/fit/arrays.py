@@ -38,6 +38,7 @@ def solve_arrays(problem: Problem, options: Options) -> Solved:
         solved = each_member(problem, functools.partial(solve_arrays, options=options))
         # The gradient of a batch needs one form for all its members.
         whole = solved.rank is None and problem.A.shape[-2] >= problem.A.shape[-1]
+        whole &= problem.dtype == solved.R.dtype or (problem.ridge is None and not options.rcond)
         if whole or not options.for_gradient or not solved.x.numel() or not problem.A.shape[-2]:
             return solved
     solved = _solve_rows(problem.batch_rows(batch), options)

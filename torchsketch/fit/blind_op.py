@@ -25,7 +25,12 @@ def _is_dual(A: Tensor, ridge: Tensor | None) -> bool:
 
 def _batch(*data: Tensor | None) -> torch.Size:
     pairs = zip(data, _CORES, strict=True)
-    return torch.broadcast_shapes(*(t.shape[:-core] for t, core in pairs if t is not None))
+    shapes = [t.shape[:-core] for t, core in pairs if t is not None]
+    try:
+        return torch.broadcast_shapes(*shapes) if any(shapes) else shapes[0]
+    except RuntimeError:
+        text = " and ".join(str(tuple(t.shape)) for t in data if t is not None)
+        raise ValueError(f"the batch dimensions of the shapes {text} do not broadcast") from None
 
 
 def _fake(A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None) -> tuple[Tensor, ...]:

@@ -23,6 +23,8 @@ _CONSUMER = Rates(1.0e12, 0.64)
 _GRAM_READS, _GRAM_SECONDS = 3, 4e-4
 # The float64 operations of a reflection beside its products, for each row.
 _REFLECTION = 2.5
+# Instruction issue and shared memory keep the fold to this many of those while a byte is read.
+_FOLD_RATE = 3.3
 # The residual kernel converts and multiplies a float32 element twice for each right-hand side.
 _RESIDUAL_OPERATIONS = 4
 # cuBLAS takes two reads for the same sums, and the more accurate ones are worth as many again.
@@ -40,7 +42,8 @@ def fold_beats_gram(d: int, n: int, m: int, dtype: torch.dtype, device: torch.de
     rates, lanes = _rates(device), (n + m + 1) // 2
     lows, row_bytes = min(n + m - lanes, n), (n + m) * dtype.itemsize
     budget = rates.float64_a_byte * row_bytes
-    fold = 32 / (32 // lanes) * (2 * lows + (2 + _REFLECTION) * n) / budget
+    fold = 32 / (32 // lanes) * (2 * lows + (2 + _REFLECTION) * n)
+    fold /= min(budget, _FOLD_RATE * row_bytes)
     products = (n * (n + m) if dtype == torch.float64 else 0) + _RESIDUAL_OPERATIONS * n * m
     host = _GRAM_SECONDS * rates.bytes_a_second / max(d * row_bytes, 1)
     return fold <= _GRAM_READS + products / budget + host

@@ -82,7 +82,8 @@ def cost(name: str, n: int, dtype: torch.dtype, by_columns: bool, whole: bool) -
     kernel, apply = cases(n, whole)[name]
 
     def run(d: int) -> standin.Recording:
-        A = torch.ones((n, d) if by_columns else (d, n), dtype=dtype, device="cuda")
+        torch.manual_seed(0)  # the fold skips what a matrix of lower rank leaves zero
+        A = torch.randn((n, d) if by_columns else (d, n), dtype=dtype).cuda()
         with forced_kernel(kernel), standin.record() as seen:
             apply(A.T if by_columns else A)
         return seen

@@ -5,6 +5,11 @@ import standin
 import torch
 
 import torchsketch as ts
+from tests.support import backward_error, error, gelsd
+from torchsketch.ops import binaries, costs, cuda
+from torchsketch.rows import sparse
+from torchsketch.rows.arrays import ArrayRows
+from torchsketch.rows.passes import gram_sums, residual_sums
 
 pytestmark = pytest.mark.cuda
 
@@ -24,7 +29,7 @@ def decompositions(seen):
     return sum(name in ("_linalg_svd", "_linalg_eigh") for name in seen.aten)
 
 
-@pytest.mark.parametrize("d", [2**15, 2**21])
+@pytest.mark.parametrize("d", [2**15, 2**20])
 @pytest.mark.parametrize(
     ("solve", "condition", "ops", "waits", "reads", "by_blocks"),
     [
@@ -36,12 +41,12 @@ def decompositions(seen):
     ids=["lstsq", "ill-conditioned lstsq", "sketch_and_solve", "rand_cholqr_lstsq"],
 )
 def test_the_counts(d, solve, condition, ops, waits, reads, by_blocks):
-    A, b = problem(d, 32, condition)
+    A, b = problem(d, 48, condition)  # too wide for the fold
     with standin.record() as seen:
         x = solve(A, b)
     assert seen.ops <= ops + 4 * 16 * (by_blocks and d > 2**15)
     assert len(seen.syncs) <= waits and not decompositions(seen)
-    assert seen.reads_of(A) < reads + 0.01  # and a sample of 193 rows
+    assert seen.reads_of(A) < reads + 0.01  # and a sample of 256 rows
     assert (b - A @ x).norm() < 1.1e-3 * d**0.5
 
 
@@ -56,14 +61,14 @@ def test_singular_values_wait_until_they_are_read():
 
 
 def test_every_svd_uses_the_accurate_driver():
-    A, b = problem(3000, 6, 1e17)
+    A, b = problem(3000, 70, 1e17)
     with standin.record() as seen:
         tuple(ts.lstsq(A, b, report=repr)), ts.lstsq(A, b, 1e-3), ts.svd(A), ts.leverage_scores(A)
     assert set(seen.svd_drivers) == {"gesvd"}
 
 
 def test_a_float32_gram_matrix_stays_in_float32():
-    A, b = problem(2**15, 32, 10.0, torch.float32)
+    A, b = problem(2**15, 48, 10.0, torch.float32)
     with standin.record() as seen:
         solution(A, b)
     largest = max(size for event in seen.events for _, size in event.get("operands", ()))
@@ -97,3 +102,139 @@ def test_the_iteration_seldom_waits():
     passes = sum("residual_kernel" in launch["name"] for launch in seen.launches)
     assert len(seen.syncs) <= passes / 5 and not decompositions(seen)
     assert not {"bmm", "linalg_cholesky_ex"} & set(seen.aten)
+
+
+def counted(f, A, *others):
+    with standin.record() as seen:
+        found = f(A, *others)
+    return found, (seen.ops, len(seen.syncs), seen.reads_of(A))
+
+
+def at_most(counts, *limits):
+    return all(count <= limit for count, limit in zip(counts, limits, strict=False))
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e10])
+@pytest.mark.parametrize(("n", "ops", "reads"), [(16, 10, 2), (128, 80, 5)])
+@pytest.mark.parametrize("consistent", [False, True])
+def test_narrow_solves_and_those_that_never_wait(n, ops, reads, condition, consistent):
+    A, b = problem(2**15 if n == 16 else 2**14, n, condition)
+    b = A.sum(1) if consistent else b
+    (x, info), counts = counted(ts.lstsq_ex, A, b)
+    assert at_most(counts, ops, 0, reads) and info == 0 and backward_error(A, x, b) < 10 * 2**-52
+    if n == 16:
+        again, counts = counted(solution, A, b)
+        assert at_most(counts, 15, 1, 2) and torch.equal(again, x)
+
+
+@pytest.mark.parametrize("deficient", [False, True])
+def test_hard_batches_cost_what_a_small_one_does(deficient):
+    seen = set()
+    for members in (4, 256, 1024):
+        A, b = problem(64 * members, 6, 10 if deficient else 1e10)
+        A, b = A.view(members, 64, 6), b.view(members, 64)
+        if deficient:
+            A[::2, :, 0] = A[::2, :, 3]
+        result, counts = counted(ts.lstsq, A, b)
+        seen.add(counts[:2])
+        assert at_most(counts, 40, 2) and result.rank[:2].tolist() == [6 - deficient, 6]
+        assert backward_error(A[1], result.solution[1], b[1]) < 10 * 2**-52
+        assert error(result.solution[0], gelsd(A[0], b[0])) < (1e-13 if deficient else 1e-4)
+        with standin.record() as unpacking:
+            sigma = result.singular_values
+        assert not unpacking.svd_drivers and len(unpacking.launches) == 1
+        assert error(sigma, torch.linalg.svdvals(A.cpu())) < 1e-14
+    assert len(seen) == 1
+
+
+def test_many_tiny_problems_fill_the_device():
+    A, b = torch.randn(20_000, 8, 3, device="cuda"), torch.randn(20_000, 8, device="cuda")
+    with standin.record() as seen:
+        ts.lstsq_ex(A, b)
+    assert all(launch["grid"] >= 2 * 132 for launch in seen.launches)
+    assert seen.total("thread_instructions") > 16 * seen.total("warp_instructions")
+
+
+def test_a_batch_of_any_height_is_not_copied():
+    A, b = torch.randn(3, 1300, 50, device="cuda").double(), torch.randn(3, 1300).double().cuda()
+    x, counts = counted(solution, A, b)
+    with standin.record() as seen:
+        solution(A, b)
+    copies = [e for e in seen.events if e.get("name") == "copy_"]
+    assert all(size < A.nbytes / 4 for event in copies for _, size in event["operands"])
+    assert counts[1] <= 2 and error(x[2], gelsd(A[2], b[2])) < 1e-13
+
+
+def test_sparse_passes_neither_sort_nor_wait(monkeypatch):
+    A = torch.randn(3000, 30).double() * (torch.rand(3000, 30) < 0.2)
+    rows = ArrayRows(A.to_sparse_csr().cuda(), A.sum(1).cuda(), A.dtype, torch.device("cuda", 0))
+    with standin.record() as seen:
+        sums = residual_sums(rows, rows.zeros(30, 1) + 2)
+    assert not seen.syncs and not {"sort", "_coalesce"} & set(seen.aten)
+    assert error(sums.gradient[:, 0], -A.T @ A.sum(1)) < 1e-14
+    monkeypatch.setattr(sparse, "_TERMS", 20_000)  # of some 120,000
+    with standin.record() as seen:
+        G = gram_sums(rows)[0]
+    assert seen.aten.count("_sparse_sparse_matmul") > 4 and error(G, A.T @ A) < 1e-14
+
+
+def test_a_weighted_stream_does_not_wait_for_each_batch():
+    A, b = problem(4000, 4, 10.0)
+    waits = set()
+    for size in (50, 1000):
+        batches = zip(*(t.split(size) for t in (A, b, b.abs())), strict=True)
+        waits.add(counted(lambda _, batches=batches: ts.streaming.lstsq(batches), A)[1][1])
+    assert len(waits) == 1
+    with pytest.raises(ValueError, match="not negative"):
+        ts.streaming.lstsq([(A, b, b)])
+
+
+def test_very_many_right_hand_sides_go_in_pieces():
+    A, b = torch.randn(5, 2).double().cuda(), torch.randn(5, 524_289).double().cuda()
+    with standin.record() as seen:
+        x = solution(A, b)
+    solves = [e for e in seen.events if e.get("name") == "linalg_solve_triangular"]
+    assert max(size for e in solves for _, size in e["operands"]) < 2 * 8 * 524_289
+    assert error(x, gelsd(A, b)) < 1e-13
+
+
+def test_tf32_does_not_reach_q(monkeypatch):
+    dtypes, solve = set(), torch.linalg.solve_triangular
+    monkeypatch.setattr(
+        torch.linalg,
+        "solve_triangular",
+        lambda R, B, **how: dtypes.add(B.dtype) or solve(R, B, **how),
+    )
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    assert ts.qr(torch.randn(30_000, 8, device="cuda"))[0].dtype == torch.float32
+    assert dtypes == {torch.float64}
+
+
+@pytest.mark.parametrize(
+    ("capability", "native"), [((9, 0), True), ((8, 9), False), ((7, 5), False)]
+)
+def test_slow_float64_changes_the_choice(monkeypatch, capability, native):
+    A, b = torch.randn(4096, 64, device="cuda"), torch.randn(4096, 16, device="cuda")
+    monkeypatch.setattr(costs, "_rates", lambda _: costs._RATES.get(capability, costs._CONSUMER))
+    with standin.record() as seen:
+        x = solution(A, b)
+    assert any("residual" in launch["name"] for launch in seen.launches) == native
+    assert backward_error(A, x[:, 0], b[:, 0]) < 10 * 2**-23
+    assert costs.fold_beats_gram(2**24, 8, 1, A.dtype, A.device) == native
+    assert costs.fold_beats_gram(2**12, 8, 1, A.dtype, A.device)
+
+
+def test_a_newer_gpu_needs_ptx(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (99, 0))
+    assert not cuda.obstacle.__wrapped__(torch.device("cuda"))
+    monkeypatch.setattr(binaries.cuda, "torchsketch_oldest_ptx", lambda: 0)
+    assert "+PTX" in cuda.obstacle.__wrapped__(torch.device("cuda"))
+
+
+def test_a_binary_that_learns_only_which_call_failed(monkeypatch):
+    def fail(*_):
+        raise RuntimeError('torch_call_dispatcher("aten::new_empty", ...) API call failed at ops.h')
+
+    monkeypatch.setattr(torch.ops.sketch, "_fwht_cuda", fail)
+    with pytest.raises(torch.OutOfMemoryError):
+        ts.fwht(torch.ones(4, device="cuda"))

@@ -1,0 +1,81 @@
+"""The rank, and the x of least norm."""
+
+import sys
+
+import pytest
+import torch
+
+import torchsketch as ts
+
+from ..support import conditioned, error, gelsd, randn
+
+
+@pytest.mark.parametrize("standardised", [False, True])
+def test_centred_float32_data_loses_one_direction(device, standardised):
+    for _ in range(10):
+        X, b = torch.rand(10, 100), torch.rand(10)
+        A = (X - X.mean(0)) / (X.std(0) if standardised else 1)
+        result = ts.lstsq(A.to(device), b.to(device))
+        assert result.rank == 9 and error(result.solution, gelsd(A, b, 1e-5)) < 1e-5
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 1e-12}, {"rcond": 1e-12}], ids=str)
+def test_one_right_hand_side_has_no_say_in_another(device, options):
+    t = torch.linspace(0, 1, 2000, device=device)
+    A, b = torch.vander(t, 14), torch.stack([(8 * t).sin(), (40 * t).sin()], 1)
+    alone, both = ts.lstsq(A, b[:, 0], **options), ts.lstsq(A, b, **options)
+    assert alone.rank == both.rank and error(both.solution[:, 0], alone.solution) < 1e-5
+
+
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_one_quantity_in_two_units(device, order):
+    u, b = torch.randn(100), torch.randn(100)
+    A = torch.stack([u * 2**-30, u], 1)[:, order]
+    x = ts.lstsq(A.to(device), b.to(device)).solution
+    torch.testing.assert_close(x.cpu().double(), gelsd(A, b), rtol=1e-5, atol=0)
+
+
+def test_a_total_that_was_rounded_to_15_digits(device):
+    for _ in range(40):
+        A = randn(6, 2)
+        total = torch.tensor([float(f"{value:.14e}") for value in A.sum(1)], dtype=A.dtype)
+        A = torch.column_stack([A, total]).to(device).requires_grad_()
+        b = A.detach() @ randn(3, device=device) + 1e-7 * randn(6, device=device)
+        result = ts.lstsq(A, b)
+        assert result.rank == 2 and error(result.solution.detach(), gelsd(A.detach(), b)) < 1e-10
+        assert torch.autograd.grad(result.solution.sum(), A)[0].isfinite().all()
+
+
+HARD_BATCHES = {
+    "ill-conditioned": lambda k: (conditioned(k * 50, 3, 1e10)[0].view(k, 50, 3), {}),
+    "repeated": lambda k: (randn(k, 50, 3).repeat(1, 1, 2), {}),
+    "uneven": lambda k: (randn(k, 50, 3).repeat(1, 1, 2) * torch.logspace(0, 9, 6), {}),
+    "zero columns": lambda k: (randn(k, 30, 8) * (torch.arange(k * 8).view(k, 1, 8) % 3 > 0), {}),
+    "wide": lambda k: (randn(k, 3, 6), {}),
+    "very wide": lambda k: (randn(k, 3, 2) @ randn(2, 200), {}),
+    "rcond": lambda k: (randn(k, 20, 4) * torch.logspace(0, -9, 4), {"rcond": 1e-5}),
+    "complex": lambda k: (randn(k, 20, 2, dtype=torch.complex128).repeat(1, 1, 2), {}),
+    "tiny": lambda k: (1e-250 * randn(k, 20, 2).repeat(1, 1, 2), {}),
+}
+
+
+def python_calls(f):
+    events = []
+    sys.setprofile(lambda *_: events.append(1))
+    try:
+        return f(), len(events)
+    finally:
+        sys.setprofile(None)
+
+
+@pytest.mark.parametrize("make", HARD_BATCHES.values(), ids=HARD_BATCHES)
+def test_no_python_loop_runs_over_a_batch(device, make):
+    counts = []
+    for members in (3, 30, 300):
+        A, options = make(members)
+        b = (A @ randn(A.shape[-1], 1, dtype=A.dtype)).to(device)
+        result, count = python_calls(lambda: ts.lstsq(A.to(device), b, **options))  # noqa: B023
+        counts.append(count)
+        size, expected = float(A.abs().max()), gelsd(A[-1], b[-1], options.get("rcond", 1e-14))
+        assert error(A[-1] / size @ result.solution[-1].cpu(), A[-1] / size @ expected) < 1e-9
+    assert counts[2] < counts[1] + 200

@@ -1,0 +1,109 @@
+"""The native fold and the small SVD, on every CPU path and on CUDA, against LAPACK."""
+
+import pytest
+import torch
+
+import torchsketch as ts
+from torchsketch.ops import factorise
+
+from ..conftest import ON_STANDIN
+from ..support import LAYOUTS, backward_error, conditioned, error, gelsd, randn
+
+EPS = 2**-52
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128], ids=str)
+def test_the_triangle_has_the_gram_matrix_of_the_rows(backend, layout, dtype):
+    for d, n, m in [(1, 1, 1), (19, 3, 0), (111, 19, 2), (989, 7, 11), (2500, 33, 1)]:
+        if not factorise.can_fold(n, m, dtype, backend):
+            continue
+        A, b = (
+            layout(randn(d, n, dtype=dtype, device=backend)),
+            randn(d, m, dtype=dtype, device=backend),
+        )
+        for w in (None, randn(d, device=backend).clamp(min=0)):
+            T, roots = factorise.fold(A, b if w is None else b.where(w[:, None] > 0, torch.nan), w)
+            M = torch.cat([A, b], 1).to(T.dtype) * (1 if w is None else w.sqrt()[:, None])
+            T, G = T * roots.square(), M.mH @ M
+            assert torch.equal(T, T.triu())
+            size = float(G.abs().max())
+            torch.testing.assert_close((T.mH @ T)[:n], G[:n], rtol=0, atol=30 * EPS * size)
+            torch.testing.assert_close(T.norm(dim=0), M.norm(dim=0), rtol=30 * EPS, atol=0)
+
+
+@pytest.mark.parametrize("exponent", [-1060, -700, -210, 199, 700, 1020])
+@pytest.mark.parametrize("weight", [None, 1e-300, 1e300])
+def test_no_scale_overflows_or_underflows(backend, exponent, weight):
+    A, x = torch.randint(-7, 8, (3, 700, 4)).double(), torch.tensor([1.0, 0, -1, 0]).double()
+    A[:, :300] *= 0
+    factors = torch.tensor([2.0**exponent, 1, 2.0**exponent, 1], dtype=A.dtype)
+    w = None if weight is None else torch.full((700,), weight, dtype=A.dtype, device=backend)
+    A = (A * factors).to(backend)
+    found, info = ts.lstsq_ex(A, A @ x.to(backend), weights=w)
+    assert not info.any() and error(found[:, ::2], x[::2].expand(3, 2)) < 10 * EPS
+
+
+def test_the_error_does_not_grow_with_the_height(backend):
+    for d in (2**10, 2**14, 2**18 if ON_STANDIN else 2**22):
+        A = torch.randint(1, 1000, (d, 3)).double()  # whose squares add up exactly
+        T, _ = factorise.fold(A.to(backend), A[:, :0].to(backend), None)
+        assert (T.cpu().norm(dim=0) / A.square().sum(0).sqrt() - 1).abs().max() < 6 * EPS
+
+
+def test_the_bits_repeat_on_any_number_of_threads(backend):
+    A, b, before = (
+        randn(20_000, 9, device=backend),
+        randn(20_000, 1, device=backend),
+        torch.get_num_threads(),
+    )
+    try:
+        found = [torch.set_num_threads(k) or factorise.fold(A, b, None)[0] for k in (1, 2, 5)]
+    finally:
+        torch.set_num_threads(before)
+    assert all(torch.equal(T, found[0]) for T in found)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128], ids=str)
+@pytest.mark.parametrize("condition", [1, 3e2, 1e3, 3e3, 1e4])
+@pytest.mark.parametrize(("d", "n"), [(70, 9), (70, 25), (1500, 40)])
+def test_either_side_of_the_gram_matrix_in_lanes(cpu_path, dtype, condition, d, n):
+    A = torch.stack([conditioned(d, n, condition, dtype)[0] for _ in range(3)])
+    eps, b = torch.finfo(dtype).eps, torch.stack([A.sum(-1), randn(3, d, dtype=dtype)], -1)
+    for ridge in (0.0, 1e-6):
+        x, residuals, *_ = ts.lstsq(A, b, ridge=ridge)
+        M = torch.cat(
+            [A[1].to(torch.promote_types(dtype, torch.float64)), ridge**0.5 * torch.eye(n).double()]
+        )
+        for j, side in enumerate(torch.nn.functional.pad(b[1], (0, 0, 0, n)).T):
+            assert backward_error(M, x[1, :, j], side) < 10 * eps
+        assert (
+            error(residuals[1, 1], (b[1, :, 1] - M[:d] @ x[1, :, 1].to(M)).abs().square().sum())
+            < 1e3 * eps
+        )
+
+
+def test_a_tiny_b_beside_a_gram_matrix(cpu_path):
+    A, b = 1e-50 * randn(200, 30), randn(200)
+    assert error(ts.lstsq(A, 1e-290 * b).solution * 1e290, gelsd(A, b)) < 1e-13
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (9, 5, 5), (3, 64, 31), (2, 3, 4, 7), (40, 3, 2)], ids=str
+)
+@pytest.mark.parametrize("scale", [1, 1e-300, 1e300])
+def test_the_small_svd(backend, shape, scale):
+    A = randn(shape)
+    A[..., 0] = A[..., -1]
+    U, sigma, V = (t.cpu() for t in factorise.thin_svd((scale * A).to(backend)))
+    assert error(sigma / scale, torch.linalg.svdvals(A)) < 10 * EPS
+    assert error(U * (sigma / scale).unsqueeze(-2) @ V.mT, A) < 20 * EPS
+
+
+def test_the_small_svd_keeps_tiny_columns(backend):
+    Q, expected = (
+        torch.linalg.qr(randn(9, 4)).Q,
+        torch.tensor([1, 1e-20, 1e-40, 1e-90], dtype=torch.float64),
+    )
+    sigma = factorise.thin_svd((Q * expected.flip(0)).to(backend))[1]
+    torch.testing.assert_close(sigma.cpu(), expected, rtol=10 * EPS, atol=0)
