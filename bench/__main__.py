@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from torchsketch.ops import binaries
 
-from . import factorisations, figures, large, shapes, sketches, solvers, tables, transforms
+from . import factorisations, figures, large, models, shapes, sketches, solvers, tables, transforms
 from .results import Results
 from .run import PRESETS, Run
 
@@ -37,6 +37,8 @@ SECTIONS = {
     "crossover": shapes.crossover,
     "gradient": shapes.gradient,
     "factorisations": factorisations.times,
+    "low-rank": models.low_rank,
+    "ridge-cv": models.ridge_cv,
     "growth": large.growth,
     "file": large.from_file,
 }

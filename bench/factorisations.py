@@ -1,9 +1,11 @@
 """The tall QR and SVD beside torch's."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -60,7 +62,32 @@ def _one_size(run: Run, d: int, n: int) -> None:
     run.time("factorisation", cases, wrong_triangle, label=f"qr, R alone, {d} x {n}")
 
 
+def _other_shapes(run: Run) -> None:
+    """Where the work is torch's, or nearly."""
+    for shape in ((256, 16), (500, 64, 8), (10_000, 3, 3), (4096, 1024), (64, 20_000)):
+        if math.prod(shape) * min(shape[-2:]) > run.preset.flops:
+            continue
+        A = torch.randn(shape, dtype=run.dtype, device=run.device)
+        for name, options in (("qr", ()), ("svd", (False,))):
+            spaces = {OURS: ts, "our linalg": ts.linalg, "torch": torch.linalg}
+            cases = {
+                key: partial(getattr(space, name), A, *options) for key, space in spaces.items()
+            }
+            run.time("other factorisation", cases, label=f"{name}, {' x '.join(map(str, shape))}")
+
+
+def _pivoted(run: Run) -> None:
+    A = normal(run, *[1000 if run.preset.flops > 1e9 else 50] * 2)
+    peer = partial(
+        scipy.linalg.qr, A.cpu().numpy(), mode="economic", pivoting=True, check_finite=False
+    )
+    cases: dict[str, Work] = {OURS: partial(ts.qr, A, pivoting=True), "SciPy": peer}
+    run.time("other factorisation", cases, label=f"qr, pivoting, {len(A)} x {len(A)}")
+
+
 def times(run: Run) -> None:
+    _other_shapes(run)
+    _pivoted(run)
     for d, n in ((2**20, 32), (2**19, 128)):
         d, n = min(d, *run.preset.heights), min(n, max(run.preset.widths) // (1 if n > 32 else 2))
         if run.dtype == torch.float64 and run.fits("factorisation", "all", d, n, 4):

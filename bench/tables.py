@@ -17,6 +17,9 @@ _LABELLED = {
     "crossover": "sketch_and_precondition, ill-conditioned",
     "gradient": "lstsq, forward and backward",
     "factorisation": "factorisations, κ = 1e6",
+    "low rank": "truncated_svd and pca",
+    "ridge_cv": "ridge_cv, 15 penalties",
+    "other factorisation": "factorisations of other shapes",
 }
 
 

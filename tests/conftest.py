@@ -58,3 +58,10 @@ def deterministic():
     torch.use_deterministic_algorithms(True)
     yield
     torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def small_is_tall(monkeypatch):
+    """Lets a matrix of a few thousand rows take the way of a large one."""
+    for module in ("fit.matrices", "linalg"):
+        monkeypatch.setattr(f"torchsketch.{module}.LEAST_BYTES", 1, raising=False)

@@ -88,6 +88,16 @@ def error(x, reference):
     return float(np.linalg.norm(x - reference) / np.linalg.norm(reference))
 
 
+def gram(A):
+    """A^H A from short products that are added in extended precision. BLAS's is off by 20 eps."""
+    parts = (_wide(part) for part in A.split(16))
+    total = sum(
+        (part.conj().T @ part).astype(np.clongdouble if A.is_complex() else np.longdouble)
+        for part in parts
+    )
+    return torch.from_numpy(total.astype(_wide(A[:0]).dtype))
+
+
 def backward_error(A, x, b):
     """The Karlson-Walden estimate over |A|, with the residual in extended precision."""
     A, x, b = _wide(A), _wide(x), _wide(b)

@@ -4,8 +4,11 @@ The names in `__all__`, and `countsketch` and `fwht` under `torch.ops.sketch`, a
 interface.
 """
 
-from . import distributed, streaming
+from . import distributed, linalg, streaming
 from .hadamard import fwht
+from .models.pca import pca
+from .models.ridge_cv import ridge_cv
+from .models.truncated_svd import truncated_svd
 from .sketches import SRHT, CountSketch, GaussianSketch, MultiSketch, Sketch, SparseSign
 from .solvers import (
     leverage_scores,
@@ -35,14 +38,18 @@ __all__ = [
     "distributed",
     "fwht",
     "leverage_scores",
+    "linalg",
     "lstsq",
     "lstsq_ex",
     "normal_equations",
+    "pca",
     "qr",
     "rand_cholqr",
     "rand_cholqr_lstsq",
+    "ridge_cv",
     "sketch_and_precondition",
     "sketch_and_solve",
     "streaming",
     "svd",
+    "truncated_svd",
 ]

@@ -1,4 +1,4 @@
-"""Least squares over a stream of row blocks `(A_i, b_i)`, such as a `DataLoader`."""
+"""Fits to a stream of row blocks, such as a `DataLoader`."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,6 +12,8 @@ from .fit.calls import check_sketch, deliver, eager, require_tall
 from .fit.options import Options, local_ridge
 from .fit.result import LstsqReport, LstsqResult
 from .fit.solve import solve
+from .models.pca import PCAResult, pca_of_stream
+from .models.ridge_cv import RidgeCVResult, ridge_cv_of_stream
 from .ops.gradients import refusing, tracked
 from .rows.derived import widened
 from .rows.passes import largest_entries, sketch_rows
@@ -20,7 +22,7 @@ from .rows.streams import StreamRows
 from .sketches import Sketch
 from .sketches.arguments import resolve_seed
 
-__all__ = ["lstsq", "sketch_and_solve"]
+__all__ = ["lstsq", "pca", "ridge_cv", "sketch_and_solve"]
 
 
 @eager
@@ -82,3 +84,39 @@ def sketch_and_solve(
         )
     x = require_representable(rows, pilot.solution() * of_z / of_Y.unsqueeze(1)).to(rows.home)
     return refusing(name, x.flatten().clone() if rows.vector else x, rows.followed)
+
+
+@eager
+def pca(
+    batches: Iterable[Any],
+    rank: int,
+    *,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> PCAResult:
+    """`torchsketch.pca` of the stacked batches, in one pass, and exact to rounding.
+
+    A batch is a matrix, or a tuple or list that holds one first, as a `DataLoader` gives.
+    """
+    name = "torchsketch.streaming.pca"
+    return pca_of_stream(name, StreamRows(name, batches, device, progress, has_sides=False), rank)
+
+
+@eager
+def ridge_cv(
+    batches: Iterable[Any],
+    ridges: Any = None,
+    *,
+    folds: int = 5,
+    per_target: bool = False,
+    intercept: bool = True,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> RidgeCVResult:
+    """`torchsketch.ridge_cv` of the stacked batches, in one pass.
+
+    Batch i, which is (A, b) or (A, b, weights), belongs to fold i modulo `folds`.
+    """
+    name = "torchsketch.streaming.ridge_cv"
+    rows = StreamRows(name, batches, device, progress)
+    return ridge_cv_of_stream(name, rows, ridges, folds, per_target, intercept)

@@ -16,7 +16,7 @@ def is_table(value: object) -> bool:
     return hasattr(type(value), "iloc")
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """Points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_BETWEEN):
@@ -55,9 +55,9 @@ def _check_column(where: str, column: Any) -> None:
     except (TypeError, ValueError) as error:
         raise TypeError(f"{where} must hold numbers ({error}); {dummies}") from error
     if dtype.name == "category":
-        _warn(f"{where} is categorical, and its labels are fitted as numbers; {dummies}")
+        warn(f"{where} is categorical, and its labels are fitted as numbers; {dummies}")
     elif any(isinstance(value, str | bytes) for value in values):
-        _warn(f"{where} is text, and its digits are fitted as numbers; {dummies}")
+        warn(f"{where} is text, and its digits are fitted as numbers; {dummies}")
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -88,7 +88,7 @@ def warn_if_misaligned(**operands: Any) -> None:
     for name, index in labelled[1:]:
         first, wanted = labelled[0]
         if len(index) == len(wanted) and not index.equals(wanted) and index.isin(wanted).all():
-            _warn(
+            warn(
                 f"{first}.index and {name}.index have the same labels in different orders, "
                 f"{wanted[:3].tolist()}... and {index[:3].tolist()}..., and rows are paired by "
                 f"position; to pair them by label, pass {name}.loc[{first}.index]"

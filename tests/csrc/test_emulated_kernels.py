@@ -155,10 +155,10 @@ def test_the_fold():
 
 
 def test_the_fold_rescales_as_it_reads_and_joins_in_several_launches():
-    A, b = randn(1, 1700, 40), randn(1, 1700, 1)
-    A[0, :900] *= 2.0**-300
+    A, b = randn(1, 700, 40), randn(1, 700, 1)
+    A[0, :300] *= 2.0**-300
     scales = 2.0 ** (600 * (torch.arange(40.0).double() % 3 - 1))
-    x, _, launches = emulator.fold(A * scales, b, device=T4)
+    x, _, launches = emulator.fold(A * scales, b, device=H100 | {"shared_bytes": 30_000})
     assert error(x * scales[:, None], torch.linalg.lstsq(A, b).solution) < 1e-13
     assert names(launches)[:3] == ["fold", "join", "join"]
 

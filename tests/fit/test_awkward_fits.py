@@ -7,6 +7,7 @@ import torch
 from torch.linalg import LinAlgError
 
 import torchsketch as ts
+from torchsketch.ops import lapack
 
 from ..support import (
     backward_error,
@@ -197,7 +198,7 @@ def test_one_hot_tables_take_no_decomposition(device, monkeypatch, dtype, weight
     expected = scipy.linalg.lstsq(
         (roots[:, None] * A).double().cpu(), (roots * b).double().cpu(), 1e-13
     )[0]
-    monkeypatch.delattr(torch.linalg, "svd")
+    monkeypatch.delattr(lapack, "torch_svd")
     for matrix in (A, A.to_sparse_csr()):
         result = ts.lstsq(matrix, b, weights=w)
         assert result.rank == sum(sizes) - 1

@@ -15,7 +15,7 @@ from torch.func import jvp
 
 import torchsketch as ts
 
-from ..support import error
+from ..support import error, gram
 
 DRAWS, SHARES = int(os.environ.get("TORCHSKETCH_DRAWS", "120")), 2
 each_share = pytest.mark.parametrize("share", range(SHARES))
@@ -106,10 +106,11 @@ def test_x_and_two_derivatives_against_higher_precision(share):
         def moved(t, draw=draw, given=given, moves=moves):
             return draw.solve(*(a + t * v for a, v in zip(given, moves, strict=True))).double()
 
+        # A part of c in the null space would give A a gradient of 1 / ridge, and its rounding.
         t, one, c = (
             torch.zeros((), dtype=torch.float64),
             torch.ones((), dtype=torch.float64),
-            torch.randn(x.shape).double(),
+            draw.R.T @ torch.randint(1, 4, (len(draw.R), 2)).double(),
         )
         forward = jvp(lambda t, moved=moved, one=one: jvp(moved, (t,), (one,))[1], (t,), (one,))
         t.requires_grad_()
@@ -172,6 +173,6 @@ def test_r_has_the_gram_matrix_of_a_by_every_way(share):
         given = (A * scale).to_sparse_csr() if seed % 4 == 0 and n < 60 else A * scale
         wide = torch.promote_types(dtype, torch.float64)
         R, A = ts.qr(given, "r").to(wide) / scale, A.to(wide)
-        assert error(R.mH @ R, A.mH @ A) < 20 * eps, seed
+        assert error(R.mH @ R, gram(A)) < 20 * eps, seed
         sigma = ts.lstsq(given, A[:, 0].to(dtype) * scale).singular_values.double() / scale
         assert abs(sigma[0] / torch.linalg.matrix_norm(R, 2) - 1) < 1000 * eps, seed

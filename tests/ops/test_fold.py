@@ -7,7 +7,7 @@ import torchsketch as ts
 from torchsketch.ops import factorise
 
 from ..conftest import ON_STANDIN
-from ..support import LAYOUTS, backward_error, conditioned, error, gelsd, randn
+from ..support import LAYOUTS, backward_error, conditioned, error, gelsd, gram, randn
 
 EPS = 2**-52
 
@@ -25,11 +25,13 @@ def test_the_triangle_has_the_gram_matrix_of_the_rows(backend, layout, dtype):
         for w in (None, randn(d, device=backend).clamp(min=0)):
             T, roots = factorise.fold(A, b if w is None else b.where(w[:, None] > 0, torch.nan), w)
             M = torch.cat([A, b], 1).to(T.dtype) * (1 if w is None else w.sqrt()[:, None])
-            T, G = T * roots.square(), M.mH @ M
+            T, G = (T * roots.square()).cpu(), gram(M)
             assert torch.equal(T, T.triu())
             size = float(G.abs().max())
             torch.testing.assert_close((T.mH @ T)[:n], G[:n], rtol=0, atol=30 * EPS * size)
-            torch.testing.assert_close(T.norm(dim=0), M.norm(dim=0), rtol=30 * EPS, atol=0)
+            torch.testing.assert_close(
+                T.norm(dim=0), G.diagonal().real.sqrt(), rtol=30 * EPS, atol=0
+            )
 
 
 @pytest.mark.parametrize("exponent", [-1060, -700, -210, 199, 700, 1020])

@@ -6,7 +6,7 @@ from pathlib import Path
 import torchsketch as ts
 
 PACKAGE = Path(ts.__file__).parent
-LAYERS = ["ops", "tables", "inputs", "sketches", "rows", "factors", "fit", "solvers"]
+LAYERS = ["ops", "tables", "inputs", "sketches", "rows", "factors", "fit", "solvers", "models"]
 
 
 def test_no_layer_imports_one_above_it():

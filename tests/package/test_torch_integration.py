@@ -237,8 +237,6 @@ WITHOUT_GRADIENT = {
     "countsketch": lambda A: ops.countsketch(A, (A[:, 0] > 0).long(), A[:, 1] > 0, 2),
     "sparse A": lambda A: ts.lstsq(torch.eye(30, 4).to(A.device).to_sparse(), A[:, 0]).residuals,
     "rand_cholqr": lambda A: ts.rand_cholqr(A)[1],
-    "qr": lambda A: ts.qr(A)[1],
-    "svd": lambda A: ts.svd(A).S,
     "leverage_scores": ts.leverage_scores,
     "streaming": lambda A: (
         ts.streaming.lstsq([(A.detach(), A[:, 0].detach()), (A, A[:, 0])]).solution

@@ -98,4 +98,5 @@ def test_the_public_names():
         *("sketch_and_solve", "normal_equations", "rand_cholqr", "rand_cholqr_lstsq"),
         *("lstsq", "LstsqResult", "LstsqReport", "streaming", "distributed"),
         *("sketch_and_precondition", "qr", "svd", "leverage_scores"),
+        *("lstsq_ex", "linalg", "truncated_svd", "pca", "ridge_cv"),
     }

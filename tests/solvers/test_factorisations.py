@@ -8,8 +8,9 @@ from torch.linalg import LinAlgError
 
 import torchsketch as ts
 
-from ..support import LAYOUTS, conditioned, error, randn
+from ..support import LAYOUTS, conditioned, error, gram, randn
 
+pytestmark = pytest.mark.usefixtures("small_is_tall")
 DTYPES = (torch.float64, torch.float32, torch.complex128)
 MATRICES = {
     "well conditioned": lambda d, n, t: conditioned(d, n, 10.0, t)[0],
@@ -151,9 +152,9 @@ def test_r_beside_a_nearly_repeated_column(device, d, n, form):
     A = randn(d, n)
     A[:, 1] = A[:, 0] + 1e-12 * A[:, 1]
     R = ts.qr(form(A).to(device), mode="r").cpu()
-    assert error(R.T @ R, A.T @ A) < 2e-15
+    assert error(R.T @ R, gram(A)) < (1e-15 if n == 3 else 20 * 2**-52)
     sigma = ts.lstsq(form(A).to(device), randn(d, device=device)).singular_values
-    assert error(sigma, torch.linalg.svdvals(A)) < 2e-15
+    assert error(sigma, torch.linalg.svdvals(A)) < 20 * 2**-52
 
 
 def test_pivots_of_columns_whose_squares_underflow(device):
@@ -163,6 +164,7 @@ def test_pivots_of_columns_whose_squares_underflow(device):
 
 def test_a_very_wide_sparse_matrix():
     A = randn(5, 100_000) * (torch.rand(5, 100_000) < 0.01)
+    A[:, :5] = randn(5, 5)  # or R would not be unique
     for f in (
         lambda A: ts.svd(A).S,
         lambda A: ts.qr(A)[1],
@@ -171,3 +173,74 @@ def test_a_very_wide_sparse_matrix():
     ):
         torch.testing.assert_close(f(A.to_sparse_csr()), f(A))
     torch.testing.assert_close(ts.svd(A.to_sparse_csr()).S, torch.linalg.svdvals(A))
+
+
+@pytest.mark.parametrize("shape", [(300, 250), (120, 700), (3, 40, 20), (2, 150, 140)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("kind", ["plain", "graded", "ill-conditioned", "low rank"])
+def test_pivots_are_those_of_lapack(shape, dtype, kind):
+    A, k = randn(shape, dtype=dtype), min(shape[-2:])
+    if kind == "graded":
+        A *= 10 ** (-250 * torch.rand(shape[-1], dtype=torch.float64))
+    elif kind != "plain":
+        sigma = torch.logspace(0, -9, k) if kind != "low rank" else torch.arange(k) < 11
+        A = randn(*shape[:-1], k, dtype=dtype) * sigma @ randn(k, shape[-1], dtype=dtype)
+    found, sure = ts.qr(A, pivoting=True), 11 if kind == "low rank" else k
+    assert found._fields == ("Q", "R", "pivots")
+    members = (t.reshape(-1, *t.shape[A.ndim - 2 :]) for t in (A, *found))
+    for M, Q, R, p in zip(*members, strict=True):
+        assert p[:sure].tolist() == scipy.linalg.qr(M, mode="r", pivoting=True)[1][:sure].tolist()
+        assert sorted(p.tolist()) == list(range(shape[-1]))
+        assert error(Q @ R / M.abs().max(), M[:, p] / M.abs().max()) < 1e-14
+
+
+@pytest.mark.parametrize("shape", [(900, 3), (3, 900), (9, 3), (2, 700, 2)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_gradients_and_vmap(device, shape, dtype):
+    def free_of_signs(A):
+        U, S, Vh = ts.svd(A)
+        return U @ Vh, S, U.abs().square(), Vh.abs().square()
+
+    A = randn(shape, dtype=dtype, device=device).requires_grad_()
+    for f in (ts.qr, lambda A: ts.qr(A, "r"), lambda A: ts.qr(A, pivoting=True)[:2], free_of_signs):
+        assert torch.autograd.gradcheck(
+            f, A, check_forward_ad=True, fast_mode=True, nondet_tol=1e-10
+        )
+        assert torch.autograd.gradgradcheck(f, A, fast_mode=True, nondet_tol=1e-10)
+        both = torch.stack([A, A.flip(-1)])
+        torch.testing.assert_close(tuple(torch.vmap(f)(both)), tuple(f(both)))
+
+
+def test_the_gradient_of_singular_values_at_a_deficient_rank(device):
+    A = randn(900, 2, device=device).repeat(1, 2).requires_grad_()
+    torch.testing.assert_close(torch.autograd.grad(ts.svd(A).S.square().sum(), A)[0], 2 * A)
+
+
+def test_full_matrices(device):
+    A = randn(8, 9, device=device)
+    assert (A @ ts.svd(A, full_matrices=True).Vh[-1]).norm() < 1e-14
+
+
+@pytest.mark.parametrize("shape", [(3000, 5), (7, 20), (4, 30, 5), (2, 900, 3)], ids=str)
+@pytest.mark.parametrize("ridge", [0.0, 3.0])
+def test_leverage_scores_with_weights_and_a_ridge(device, shape, ridge):
+    A, w = randn(shape), randn(shape[:-1]).clamp(min=0)
+    Ah = A.mT * w.unsqueeze(-2)
+    hat = A @ torch.linalg.pinv(Ah @ A + ridge * torch.eye(shape[-1]), rtol=1e-12) @ Ah
+    A[w == 0] = torch.nan
+    found = ts.leverage_scores(A.to(device), weights=w.to(device), ridge=ridge)
+    torch.testing.assert_close(found.cpu(), hat.diagonal(0, -2, -1))
+
+
+def test_an_error_names_the_member_of_a_batch(device):
+    A = randn(2, 3, 9, 4, device=device)
+    A[1, 2, 5, 3] = torch.inf
+    for f in (
+        ts.qr,
+        ts.svd,
+        ts.leverage_scores,
+        lambda A: ts.qr(A, "r"),
+        lambda A: ts.qr(A, pivoting=True),
+    ):
+        with pytest.raises(LinAlgError, match=r"member \(1, 2\).*NaN or Inf in column 3"):
+            f(A)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..ops.lapack import torch_qr
 from ..rows.base import Rows, to_host
 from ..rows.passes import Sums, passable, penalised, residual_sums
 from ..rows.scaling import without_zeros
@@ -74,7 +75,7 @@ def _shortest(factor: Factor, null: Tensor, cutoff: float) -> Factor:
     N = null.masked_fill(sizes < noise * sizes.amax(0), 0)
     N = N / N.abs().amax(0)
     # Seminormal equations with refinement, which unlike an explicit Q keep the zeros of N.
-    T, W = torch.linalg.qr(N, mode="r").R, factor.explicit_whitener()
+    T, W = torch_qr(N, mode="r").R, factor.explicit_whitener()
     shares = torch.cholesky_solve(N.mH @ W, T, upper=True)
     shares += torch.cholesky_solve(N.mH @ (W - N @ shares), T, upper=True)
     W = W - N @ shares
@@ -88,7 +89,7 @@ def _shortest(factor: Factor, null: Tensor, cutoff: float) -> Factor:
 
 def _square_factor(G: Tensor, null: Tensor, scale: Tensor) -> Tensor:
     """Unlike the R of the kept columns, this does not depend on how well they were chosen."""
-    N = torch.linalg.qr(scale.unsqueeze(1) * null).Q
+    N = torch_qr(scale.unsqueeze(1) * null).Q
     filled = torch.addmm(G / scale / scale.unsqueeze(1), N, N.mH)
     R = torch.linalg.cholesky_ex(filled, upper=True).L
     return torch.addmm(R, R @ N, N.mH, alpha=-1) * scale

@@ -85,14 +85,9 @@ def given_R(rows: Rows, R: Tensor) -> Tensor:
     return R
 
 
-def diagonal_signs(R: Tensor) -> Tensor:
-    """Of modulus 1, also where the diagonal is zero."""
-    signs = R.diagonal().sgn()
-    return torch.where(signs == 0, 1, signs)
-
-
 def with_positive_diagonal(R: Tensor) -> Tensor:
-    return R * diagonal_signs(R).conj().unsqueeze(1)
+    signs = R.diagonal(0, -2, -1).sgn()
+    return R * signs.where(signs != 0, 1).conj().unsqueeze(-1)
 
 
 def orthogonalised(rows: Rows, R0: Tensor, *, strict: bool = False) -> Orthogonalised | None:

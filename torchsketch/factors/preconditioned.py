@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..ops.factorise import thin_svd
+from ..ops.lapack import torch_qr
 from ..rows.base import Rows
 from ..rows.passes import Sums, gram_sums, passable
 from ..rows.products import Preconditioner
@@ -51,7 +52,7 @@ def composed(rows: Rows, second: Factor, P: Preconditioner, pilot: Pilot) -> Fac
     else:
         lengths = norms(matrix := matrix * pilot.scale.unsqueeze(1))
         inverse = torch.linalg.inv_ex(matrix / lengths).inverse
-        R = torch.linalg.qr(second.R / lengths @ inverse, "r").R * pilot.scale
+        R = torch_qr(second.R / lengths @ inverse, "r").R * pilot.scale
     scale = norms(R)
     growth = growth_of(R, scale)
     # To the errors of R1 come those of the product A P, which R1^-1 amplifies.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..ops.factorise import thin_svd
-from ..ops.precision import accurate_svdvals
+from ..ops.lapack import accurate_svdvals
 from ..rows.base import to_host
 from ..rows.scaling import without_zeros
 from .factor import extreme_singular_values, growth_of, norms, triangular_inverse

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..factors.factor import Factor, extreme_singular_values, norms
 from ..ops.factorise import substituted
-from ..ops.precision import accurate_svd
+from ..ops.lapack import accurate_svd, torch_qr
 from ..rows.base import Rows, to_host
 
 _TINY = torch.finfo(torch.float64).tiny
@@ -46,7 +46,7 @@ def backward_errors(
     identity = torch.eye(rows.n, dtype=rows.wide, device=rows.device)
     errors = np.empty(len(sizes))
     for octave in np.unique(octaves):
-        T = torch.linalg.qr(torch.cat([factor.R / factor.scale, 2**octave * identity]), "r").R
+        T = torch_qr(torch.cat([factor.R / factor.scale, 2**octave * identity]), "r").R
         lengths = norms(substituted(T.mH, gradient / scale, upper=False))
         errors = np.where(octaves == octave, to_host(lengths)[0] / sizes / norm, errors)
     return errors

@@ -12,6 +12,7 @@ from ..factors.preconditioned import good_growth
 from ..factors.rank import rank_cutoff
 from ..ops import factorise
 from ..ops.factorise import DOUBTFUL, NOT_FINITE, OVERFLOW, substituted
+from ..ops.lapack import torch_qr
 from ..ops.precision import no_autocast, wide_dtype
 from ..rows.base import Block
 from ..rows.products import tall_product
@@ -81,7 +82,7 @@ def _wide(block: Block, ridge: Tensor | None) -> tuple[Tensor, ...]:
         M = torch.cat([M, torch.diag_embed(ridge[..., :d].sqrt())], -1)
     M, roots = in_units(Block(0, M.mH, M.mH[..., :0]), may_look=False)
     order = M.abs().amax(-1, keepdim=True).argsort(-2, descending=True)
-    Q, R = torch.linalg.qr(M.take_along_dim(order, -2))
+    Q, R = torch_qr(M.take_along_dim(order, -2))
     y = Q @ substituted(R.mH, b / roots.unsqueeze(-1) / roots.unsqueeze(-1), upper=False)
     x = torch.empty_like(y).scatter_(-2, order.expand_as(y), y)[..., :n, :]
     roots = roots.where(b.isfinite().all(-1), math.inf)

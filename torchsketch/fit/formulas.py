@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..factors.factor import triangular_inverse
+from ..ops.lapack import torch_qr
 from ..rows.scaling import unit_ratios
 from .least_norm import relative_units
 from .solved import Part, Solved
@@ -59,7 +60,7 @@ def _whitener(C: Tensor, penalties: Tensor) -> Tensor:
     C, roots = C.detach(), torch.diag_embed(penalties.detach().sqrt())
     batch = torch.broadcast_shapes(C.shape[:-2], roots.shape[:-2])
     stacked = torch.cat([t.expand(*batch, -1, -1) for t in (C, roots)], dim=-2)
-    return triangular_inverse(torch.linalg.qr(stacked, mode="r").R)
+    return triangular_inverse(torch_qr(stacked, mode="r").R)
 
 
 def _projected(data: Data, test: Tensor, trial: Tensor, kept: Tensor | None = None) -> Tensor:
@@ -94,7 +95,7 @@ def _row_space(data: Data, part: Part, test: Tensor, units: Tensor | float) -> T
     """The span of H `test`, which holds the x of least norm in the caller's `units`."""
     W = part.W.where(part.chosen.any(-1)[..., None, None], part.cut.W)
     Y, given = data.times_H(test), W / units
-    Q = torch.linalg.qr(given).Q * part.cut.kept.unsqueeze(-2)
+    Q = torch_qr(given).Q * part.cut.kept.unsqueeze(-2)
     turn = change(units * Y)
     turn = (turn - Q @ (Q.mH @ turn)) @ _inverse(W.mH @ Y, part.cut.kept)
     return W + units * (turn @ (given.mH @ given))

@@ -12,6 +12,7 @@ from ..factors.gram import by_gram
 from ..factors.rank import rank_cutoff
 from ..inputs import is_sparse
 from ..ops import factorise
+from ..ops.lapack import torch_qr
 from ..rows import sparse
 from ..rows.arrays import ArrayRows, BatchRows
 from ..rows.base import Block, Rows, to_host
@@ -107,13 +108,14 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
         return None
     Q = None  # without it, a step loses twice the digits of the condition number
     if not (contraction <= USABLE).all():
-        if rows.is_sparse or ridge is not None:
+        if ridge is not None:
             return None
         if isinstance(dual, ArrayRows):
+            check_factor_fits(math.isqrt(d * rows.n) * rows.is_sparse, rows)
             finish, R = orthogonalise(dual, options.seed)
             Q = finish(None)
         else:
-            Q, R = torch.linalg.qr(Ah)
+            Q, R = torch_qr(Ah)
         factor = replace(factor, R=R, growth=growth_of(R, factor.scale))
     if ridge is None and not _has_full_rank(rows, factor, columns):
         return None
@@ -159,7 +161,7 @@ def _compressed(rows: Rows, A: Tensor, b: Tensor, free: Tensor, options: Options
     shares = (least / penalties).sqrt_().unsqueeze(-1)
     Bh = A.mH * shares
     order = norms(Bh.mH).argsort(-1, descending=True).unsqueeze(-1)
-    V, Lh = torch.linalg.qr(Bh.take_along_dim(order, -2))
+    V, Lh = torch_qr(Bh.take_along_dim(order, -2))
     L = torch.cat([Lh.mH, A.index_select(-1, free)], dim=-1)
     finite, alike = to_host(L.isfinite().all(), ((shares == 1) | (shares == 0)).all())
     if not finite or (options.rcond is not None and not alike):

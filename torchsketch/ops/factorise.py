@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import cuda
-from .precision import accurate_svd, accurate_svdvals
+from .lapack import accurate_svd, accurate_svdvals
 
 # The flags of a solve by the fold. csrc/common/params.h has the same.
 DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, REFINED, BY_GRAM = 1, 2, 4, 8, 16, 32

@@ -3,7 +3,6 @@
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
-from torch.backends.cuda import preferred_linalg_library
 
 
 def acc_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -38,16 +37,3 @@ def no_autocast(device: torch.device) -> AbstractContextManager[object]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
-
-
-def _svd_driver(t: torch.Tensor) -> str | None:
-    """torch's default on CUDA is Jacobi, which is less accurate. MAGMA takes no driver."""
-    return "gesvd" if t.is_cuda and "magma" not in str(preferred_linalg_library()).lower() else None
-
-
-def accurate_svd(t: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    return torch.linalg.svd(t, full_matrices=False, driver=_svd_driver(t))
-
-
-def accurate_svdvals(t: torch.Tensor) -> torch.Tensor:
-    return torch.linalg.svdvals(t, driver=_svd_driver(t))

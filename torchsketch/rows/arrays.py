@@ -53,7 +53,8 @@ def as_weights(weights: Any, d: int, device: torch.device) -> Tensor:
     array = weights if isinstance(weights, Tensor) else as_array("weights", weights)
     if (float_dtype(array) or torch.float64).is_complex:
         raise TypeError("weights must be real, not complex")
-    w = converted(array, torch.float64, working_device(device)).to_dense()
+    w = converted(array, torch.float64, working_device(device))
+    w = w.to_dense() if is_sparse(w) else w  # on a dense tensor it drops a tangent of `torch.func`
     if d != 1 and w.shape[-2:] == (d, 1):
         w = w.squeeze(-1)
     if w.shape[-1:] != (d,):

@@ -71,7 +71,7 @@ def adjoint(A: Tensor) -> Tensor:
 
 def _entries(A: Tensor, m: int) -> Iterator[tuple[Tensor, ...]]:
     """Rows, columns and values, in pieces. This neither sorts nor waits."""
-    arrays = row_indices(A), A.col_indices(), A.values().unsqueeze(1)
+    arrays = row_indices(A), A.col_indices(), A.values().clone().unsqueeze(1)
     return zip(*(t.split(max(_TERMS // max(m, 1), 1)) for t in arrays), strict=True)
 
 

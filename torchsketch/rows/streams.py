@@ -1,10 +1,11 @@
 """Row blocks from an iterable of batches."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,15 +28,30 @@ def _naming(index: int) -> Iterator[None]:
         raise ValueError(f"batch {index}: {error}") from None
 
 
+def _without_sides(batch: Any) -> tuple[Any, Any]:
+    """A loader gives a list that holds the matrix first, and perhaps labels after it."""
+    wrapped = isinstance(batch, tuple | list) and batch and len(getattr(batch[0], "shape", ())) == 2
+    A = batch[0] if wrapped else batch
+    shape = A.shape if hasattr(A, "shape") else np.shape(A)
+    return A, np.empty((*shape[:1], 0), np.float32)
+
+
 class StreamRows(Rows):
     """Joins small batches into blocks, and checks that every pass brings the same rows."""
 
     def __init__(
-        self, name: str, batches: Iterable[Any], device: torch.device | str | None, progress: bool
+        self,
+        name: str,
+        batches: Iterable[Any],
+        device: torch.device | str | None,
+        progress: bool,
+        *,
+        has_sides: bool = True,
     ) -> None:
         if not isinstance(batches, Iterable):
-            raise TypeError(f"batches must be an iterable of (A, b), not {type(batches).__name__}")
-        self._name, self._batches, self._passes = name, batches, 0
+            kind = "(A, b)" if has_sides else "matrices"
+            raise TypeError(f"batches must be an iterable of {kind}, not {type(batches).__name__}")
+        self._name, self._batches, self._passes, self._has_sides = name, batches, 0, has_sides
         self._bar = _load_tqdm() if progress else None
         self.most_passes = 1 if isinstance(batches, Iterator) else 2
         self._d: int | None = None
@@ -65,6 +81,8 @@ class StreamRows(Rows):
         return self._weighted
 
     def _unpack(self, index: int, batch: Any) -> tuple[Array, Array, Any]:
+        if not self._has_sides:
+            batch = _without_sides(batch)
         if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
             advice = ""
             if isinstance(batch, Mapping):
@@ -89,9 +107,10 @@ class StreamRows(Rows):
             check_shapes(A, b)
         return A, b, weights
 
-    def _pieces(self) -> Iterator[Block]:
+    def _pieces(self) -> Iterator[tuple[int, Block]]:
         batches, self._begun = self._begun or iter(self._batches), None
-        later, extremes = self.device.type != "cpu", []  # a GPU is waited for once a pass
+        extremes: list[Tensor] = []
+        later = self.device.type != "cpu"  # a GPU is waited for once a pass
         for index, batch in enumerate(batches):
             A, b, weights = self._unpack(index, batch)
             with _naming(index):
@@ -109,7 +128,7 @@ class StreamRows(Rows):
                     f"batch {index} needs dtype {working_dtype(A, b)}, but the first set "
                     f"{self.dtype}"
                 )
-            yield from rows.small_blocks(dense=rows.d < _SPARSE_ROWS)
+            yield from ((index, part) for part in rows.small_blocks(dense=rows.d < _SPARSE_ROWS))
         if extremes:
             check_not_negative("weights", torch.stack(extremes))
 
@@ -122,7 +141,7 @@ class StreamRows(Rows):
         def held() -> Block:
             return Block(0, A_all[:filled], b_all[:filled], w_all[:filled] if weighted else None)
 
-        for piece in self._pieces():
+        for _, piece in self._pieces():
             count = len(piece.b)
             large = 2 * count > height or is_sparse(piece.A)
             other = weighted != (piece.weights is not None)
@@ -139,23 +158,34 @@ class StreamRows(Rows):
         if filled:
             yield held()
 
-    def blocks(self) -> Iterator[Block]:
+    @contextmanager
+    def _progress(self) -> Iterator[Callable[[int], object]]:
+        """Gives what counts the rows of this pass."""
         self._passes += 1
-        bar = self._bar and self._bar(
+        if self._bar is None:
+            yield int
+            return
+        with self._bar(
             total=self._d, desc=f"pass {self._passes}", unit="row", unit_scale=True
-        )
+        ) as bar:
+            yield bar.update
+
+    def numbered_blocks(self) -> Iterator[tuple[int, Block]]:
+        """The one pass, in pieces of single batches, each with the number of its batch."""
+        with self._progress() as advance:
+            for index, piece in self._pieces():
+                yield index, piece
+                advance(len(piece.b))
+
+    def blocks(self) -> Iterator[Block]:
         count, checksum = 0, torch.zeros((), dtype=torch.int64, device=self.device)
-        try:
+        with self._progress() as advance:
             for block in self._joined():
                 yield block._replace(offset=count)
                 count += len(block.b)
                 if self.most_passes != 1:
                     checksum += checksum_of(block)
-                if bar is not None:
-                    bar.update(len(block.b))
-        finally:
-            if bar is not None:
-                bar.close()
+                advance(len(block.b))
         if self._d is not None and count != self._d:
             raise ValueError(
                 f"the length of the stream changed between passes, from {self._d} rows to {count}"

@@ -1,19 +1,53 @@
 """The thin QR factorisation, of any rank."""
 
-from typing import Any
+import functools
+import math
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..factors.choice import exact_factor
-from ..factors.orthogonal import diagonal_signs, given_R, with_positive_diagonal
+from ..factors.fold import triangle_of
+from ..factors.orthogonal import given_R, with_positive_diagonal
+from ..factors.pivots import pivots
 from ..fit.calls import eager
-from ..fit.matrices import as_matrix, each_matrix, orthogonalise, rows_without_sides
-from ..ops.gradients import refusing, tracked
+from ..fit.factor_gradients import DifferentiableQR
+from ..fit.gradients import wants_gradient
+from ..fit.matrices import (
+    as_dense,
+    as_matrix,
+    dtype_of,
+    each_matrix,
+    factorable_rows,
+    householder,
+    is_tall,
+    orthogonalise,
+    require_finite_factor,
+)
+from ..inputs import Array, is_sparse
+from ..ops.gradients import refusing, tracked, transformed
+from ..ops.lapack import torch_qr
+from ..rows.base import Block
 from ..sketches.arguments import resolve_seed
 
-_NAME = "torchsketch.qr"
+_NAME = "torchsketch.qr of a sparse matrix"
+
+
+class QRResult(NamedTuple):
+    Q: Tensor
+    R: Tensor
+
+
+class PivotedQRResult(NamedTuple):
+    Q: Tensor
+    R: Tensor
+    pivots: Tensor
+
+
+class PivotedRResult(NamedTuple):
+    R: Tensor
+    pivots: Tensor
 
 
 @eager
@@ -21,67 +55,85 @@ def qr(A: Any, mode: str = "reduced", *, pivoting: bool = False, seed: int | Non
     """A = Q R for A of shape (..., d, n) and any rank. With k = min(d, n), Q is d x k and R k x n.
 
     Q has orthonormal columns even where A lacks rank, and the diagonal of R is not negative.
-    `mode="r"` returns R alone, forms no Q, and takes whatever `lstsq` takes as A. With `pivoting`,
-    a permutation p comes last, such that A[:, p] = Q R and the diagonal of R falls.
+    `mode="r"` returns R alone, and forms no Q unless a gradient is wanted. With `pivoting`, a
+    permutation `pivots` comes last, such that A[:, pivots] = Q R and the diagonal of R falls.
 
     Equivalent to `scipy.linalg.qr(A, mode="economic", pivoting=pivoting)`, up to signs.
     """
     if mode not in ("reduced", "r"):
         raise ValueError(f'mode must be "reduced" or "r", not {mode!r}')
-    seed, followed = resolve_seed(seed), tracked(_NAME, [A])
+    seed, followed = resolve_seed(seed), tracked(_NAME, [A]) if is_sparse(A) else []
     matrix, device = as_matrix(A)
-    one = _triangle if mode == "r" else _both
-    fields = each_matrix(matrix, device, lambda member: one(member, device, pivoting, seed))
-    fields = refusing(_NAME, fields, followed)
-    return fields[0] if len(fields) == 1 else fields
+    differentiated = wants_gradient([matrix])
+    if mode == "r" and not differentiated:
+        R = triangle(matrix, device, seed)
+        fields = _pivoted(R)[1:] if pivoting else (R,)
+        fields = (fields[0].to(dtype_of(matrix)), *fields[1:])
+    else:
+        factorise = _with_pivots if pivoting else thin_qr
+        fields = factorise(matrix, device, seed)[mode == "r" :]
+    if followed or fields[0].device != device:
+        fields = refusing(_NAME, tuple(t.to(device) for t in fields), followed)
+    if mode == "r":
+        return PivotedRResult(*fields) if pivoting else fields[0]
+    return PivotedQRResult(*fields) if pivoting else QRResult(*fields)
 
 
-def _triangle(A: Any, device: torch.device, pivoting: bool, seed: int) -> tuple[Tensor, ...]:
-    rows = rows_without_sides(A, device)
-    size = min(rows.d, rows.n)
-    R = rows.zeros(size, rows.n)
-    if size:
-        start = exact_factor(rows, seed)
-        found = start.factor.R
-        if start.factor.whitener is not None:
-            found = torch.linalg.qr(found, "r").R
-        R[: len(found)] = given_R(start.rows, found)[:size]
-    if not pivoting:
-        return (with_positive_diagonal(R).to(rows.dtype),)
-    _, R, order = _pivoted(R)
-    return R.to(rows.dtype), order
+def _is_tall(A: Array) -> bool:
+    return is_tall(A.shape[-2], A.shape[-1], dtype_of(A)) and math.prod(A.shape) > 0
 
 
-def _both(A: Any, device: torch.device, pivoting: bool, seed: int) -> tuple[Tensor, ...]:
-    rows = rows_without_sides(A, device)
-    finish, R = orthogonalise(rows, seed)
-    if not pivoting:
-        return finish(None), R.to(rows.dtype)
-    U, R, order = _pivoted(R)
-    return finish(U), R.to(rows.dtype), order
+def thin_qr(A: Array, device: torch.device, seed: int) -> tuple[Tensor, ...]:
+    if not _is_tall(A):
+        return householder(as_dense(A, device))
+
+    def one(member: Array) -> tuple[Tensor, ...]:
+        finish, R = orthogonalise(factorable_rows(member, device), seed)
+        return finish(None), R.to(dtype_of(A))
+
+    factorise = functools.partial(each_matrix, one=one)
+    return DifferentiableQR.apply(A, factorise) if wants_gradient([A]) else factorise(A)
 
 
-def _pivoted(R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """U, T and p with R[:, p] = U T. Pivots depend on R^H R alone, so they are those of A."""
-    order = torch.from_numpy(_pivots(R.cpu().resolve_conj().numpy())).to(R.device)
-    U, T = torch.linalg.qr(R.index_select(1, order))
-    return U * diagonal_signs(T), with_positive_diagonal(T), order
+def triangle(A: Array, device: torch.device, seed: int) -> Tensor:
+    """R alone, in float64."""
+
+    def one(member: Array) -> tuple[Tensor, ...]:
+        start = exact_factor(rows := factorable_rows(member, device), seed)
+        found, R = start.factor.R, rows.zeros(rows.n, rows.n)
+        found = found if start.factor.whitener is None else torch_qr(found, "r").R
+        R[: len(found)] = given_R(start.rows, found)
+        return (with_positive_diagonal(R),)
+
+    if _is_tall(A):
+        return each_matrix(A, one)[0]
+    M = as_dense(A, device).detach()
+    flat = M.flatten(0, -3) if M.ndim > 3 else M
+    if not M.numel():
+        return torch_qr(M.to(torch.promote_types(M.dtype, torch.float64)), "r").R
+    small = triangle_of(Block(0, flat, flat[..., :0]))
+    roots = small.roots.unsqueeze(-2)
+    R = with_positive_diagonal(small.R * roots * roots)
+    require_finite_factor(M, R.to(M.dtype))
+    return R.reshape(*M.shape[:-2], *R.shape[-2:])
 
 
-def _pivots(R: np.ndarray) -> np.ndarray:
-    """Of Businger and Golub: always the column that has most left outside those before it."""
-    order = np.arange(R.shape[1])
-    rest = np.array(R.T, order="C") / (np.abs(R).max(initial=0) or 1)  # a column of R to a row
-    for j in range(min(R.shape)):
-        parts = rest.view(np.float64) if np.iscomplexobj(rest) else rest
-        squares = np.einsum("ij,ij->i", parts, parts)
-        best = int(squares.argmax())
-        if squares[best] == 0:
-            break
-        v = rest[best].copy()
-        rest[best], order[[j, j + best]] = rest[0], order[[j + best, j]]
-        v[0] += (v[0] / abs(v[0]) if v[0] else 1) * np.sqrt(squares[best])
-        v /= np.abs(v).max()
-        shares = np.einsum("ij,j->i", rest[1:], v.conj()) * (2 / np.vdot(v, v).real)
-        rest = rest[1:, 1:] - shares[:, None] * v[1:]
-    return order
+def _pivoted(R: Tensor) -> tuple[Tensor, ...]:
+    """U, T and p with R[:, p] = U T."""
+    order = pivots(R)
+    return *householder(R.take_along_dim(order.unsqueeze(-2), -1)), order
+
+
+def _with_pivots(A: Array, device: torch.device, seed: int) -> tuple[Tensor, ...]:
+    def one(member: Array) -> tuple[Tensor, ...]:
+        finish, R = orthogonalise(factorable_rows(member, device), seed)
+        U, R, order = _pivoted(R)
+        return finish(U), R.to(dtype_of(A)), order
+
+    if _is_tall(A) and not wants_gradient([A]):
+        return each_matrix(A, one)
+    M = as_dense(A, device)
+    require_finite_factor(M, None)
+    thin = M.shape[-2] > 2 * M.shape[-1] and not transformed()
+    order = pivots(triangle(M, device, seed) if thin else M, may_look=not transformed())
+    return *thin_qr(M.gather(-1, order.unsqueeze(-2).expand(M.shape)), device, seed), order

@@ -205,8 +205,11 @@ def test_tf32_does_not_reach_q(monkeypatch):
         "solve_triangular",
         lambda R, B, **how: dtypes.add(B.dtype) or solve(R, B, **how),
     )
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
-    assert ts.qr(torch.randn(30_000, 8, device="cuda"))[0].dtype == torch.float32
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert ts.qr(torch.randn(70_000, 8, device="cuda")).Q.dtype == torch.float32
+    finally:
+        torch.set_float32_matmul_precision("highest")
     assert dtypes == {torch.float64}
 
 

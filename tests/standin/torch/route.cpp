@@ -3,6 +3,7 @@
 #include <ATen/Context.h>
 #include <ATen/core/LegacyTypeDispatch.h>
 #include <ATen/core/dispatch/Dispatcher.h>
+#include <ATen/ops/zeros.h>
 #include <c10/cuda/CUDAStream.h>
 #include <torch/library.h>
 
@@ -130,7 +131,12 @@ std::function<void()> replay(const c10::OperatorHandle& op, const torch::jit::St
 
 void route(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   const c10::FunctionSchema& schema = op.schema();
-  const torch::jit::Stack arguments = torch::jit::pop(*stack, schema.arguments().size());
+  torch::jit::Stack arguments = torch::jit::pop(*stack, schema.arguments().size());
+  // Forward mode makes tensors of zeros that have no memory, and torch's own `copy_` takes them.
+  for (c10::IValue& value : arguments) {
+    if (value.isTensor() && value.toTensor().defined() && value.toTensor()._is_zerotensor())
+      value = at::zeros(value.toTensor().sizes(), value.toTensor().options());
+  }
   const c10::Device device = device_of(arguments);
   const cudaStream_t stream = c10::cuda::getCurrentCUDAStream(device.index()).stream();
   check(schema, arguments, device);

@@ -173,7 +173,8 @@ class Folder {
     for (int h = Own; h < 2; ++h) dots[h] = dot(v, block[h]);
     const double squares = team_.from(j - lows_ + (Own ? 0 : team_.width), dots[Own]);
     const double total = fma(r, r, squares);
-    if (!(total > kFoldFloor)) return;
+    // A team with nothing to fold must not write: another may be reading its triangle.
+    if (!(total > kFoldFloor) || squares == 0) return;
 
     const double norm = sqrt(total), inverse = 1 / norm;
     double row[2], entry[2], lead = r;
