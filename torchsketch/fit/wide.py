@@ -95,7 +95,7 @@ def _has_full_rank(rows: Rows, factor: Factor, columns: Tensor) -> bool:
 def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | None:
     """x = A^H y, where (A A^H + ridge) y = b. None unless that holds for every member."""
     d, ridge = b.shape[-2], None if rows.ridge is None else rows.ridge[..., :1, None]
-    Ah = sparse.adjoint(A).coalesce().to_sparse_csr() if is_sparse(A) else A.mH
+    Ah = sparse.adjoint_csr(A) if is_sparse(A) else A.mH
     dual = _like(
         rows, Ah, rows.zeros(rows.n, 0), None if rows.ridge is None else rows.ridge[..., :d]
     )

@@ -36,7 +36,7 @@ class _Columns(Rows):
     def __init__(self, block: Block, intercept: bool) -> None:
         A = block.A
         super().__init__(A.shape[0], 0, torch.promote_types(A.dtype, torch.float64), A.device)
-        self._source = sparse.adjoint(A).coalesce().to_sparse_csr() if is_sparse(A) else A.mH
+        self._source = sparse.adjoint_csr(A) if is_sparse(A) else A.mH
         self._weights, self._intercept = block.weights, intercept
         self._is_fine = A.dtype == self.dtype
         self.means = torch.zeros(A.shape[1], dtype=self.dtype, device=self.device)

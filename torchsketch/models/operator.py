@@ -9,7 +9,19 @@ from torch import Tensor
 from ..ops.precision import product_dtype
 from ..rows import sparse
 from ..rows.base import Block, Rows
-from ..rows.products import tall_product
+
+# Rows that BLAS sums in the working precision.
+_RUN = 8192
+_PANEL = 256
+
+
+def _by_panels(X: Tensor, A: Tensor) -> Tensor:
+    """X A. For a thin X, a CPU's threads are a quarter faster with a panel of columns each."""
+    whole = A.shape[1] // _PANEL * _PANEL
+    if not A.is_cpu or A.stride(1) != 1 or whole < 4 * _PANEL:
+        return X @ A
+    panels = X @ A[:, :whole].unflatten(1, (-1, _PANEL)).transpose(0, 1)
+    return torch.cat([*panels, X @ A[:, whole:]], 1)
 
 
 class Operator:
@@ -25,12 +37,9 @@ class Operator:
         self.dtype = product_dtype(torch.empty(0, dtype=rows.products, device=rows.device))
         self._mean = None if mean is None else mean.to(self.dtype)
         self._sparse: tuple[Tensor, Tensor] | None = None
-        if rows.is_sparse:  # sorted and without repeats, which torch's fast product needs
+        if rows.is_sparse:
             A = sparse.scaled(next(rows.blocks()).A, self.dtype)
-            self._sparse = (
-                sparse.coo(A).coalesce().to_sparse_csr(),
-                sparse.adjoint(A).coalesce().to_sparse_csr(),
-            )
+            self._sparse = A, sparse.adjoint_csr(A)
 
     def adjoint(self) -> "Operator":
         other = copy.copy(self)
@@ -53,7 +62,8 @@ class Operator:
         else:
             W = self.rows.zeros(U.shape[1], self.rows.n)
             for at, A, _, _ in self._dense_blocks():
-                W += tall_product(U[at : at + len(A)], A.to(self.dtype))
+                for left, right in zip(U[at : at + len(A)].split(_RUN), A.split(_RUN), strict=True):
+                    W += _by_panels(left.mH, right.to(self.dtype))
             W = W.mH.to(self.dtype)
         return W if self._mean is None else W - self._mean.conj().outer(U.sum(0))
 

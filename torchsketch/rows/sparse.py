@@ -69,6 +69,12 @@ def adjoint(A: Tensor) -> Tensor:
     )
 
 
+def adjoint_csr(A: Tensor) -> Tensor:
+    columns, order = A.col_indices().sort(stable=True)
+    starts = torch._convert_indices_from_coo_to_csr(columns, A.shape[1])
+    return csr(starts, row_indices(A)[order], A.values().clone()[order].conj_physical(), A.shape[0])
+
+
 def _entries(A: Tensor, m: int) -> Iterator[tuple[Tensor, ...]]:
     """Rows, columns and values, in pieces. This neither sorts nor waits."""
     arrays = row_indices(A), A.col_indices(), A.values().clone().unsqueeze(1)
