@@ -7,7 +7,7 @@ HAS_GPU := "$(BIN)/python" -c 'import sys, torch; sys.exit(not torch.cuda.is_ava
 INSTALL := "$(BIN)/pip" install --no-build-isolation --editable .
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench wheel
 
 demo: .venv/runs
 	"$(BIN)/python" examples/demo.py
@@ -15,10 +15,14 @@ demo: .venv/runs
 # pytest returns 5 if ARGS chose only tests that are left to the stand-in GPU.
 test: .venv/extra-test
 	OMP_WAIT_POLICY=passive "$(BIN)/python" -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS) || [ $$? = 5 ]
+	TORCHSKETCH_CPU_PATH=plain OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest -n auto --maxprocesses 4 -m 'shared and not cuda and not huge' $(ARGS) || [ $$? = 5 ]
 	tests/standin/suite $(ARGS)
 
 bench: .venv/extra-bench
 	"$(BIN)/python" -m bench $(ARGS)
+
+wheel: .venv/extra-wheel
+	.ci/wheel dist
 
 lint: .venv/extra-lint
 	"$(BIN)/ruff" check .

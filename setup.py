@@ -1,10 +1,12 @@
-"""Builds the two binaries: the CPU one always, the CUDA one where the toolchain allows."""
+"""Builds the CPU and CUDA binaries, as far as there are compilers for them."""
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import torch
@@ -23,6 +25,11 @@ CXX_FLAGS = [
     "-fvisibility=hidden",
     STABLE_ABI,
 ]
+COMPILER_PROBE = """#include <optional>
+#include <string>
+typedef float Lanes __attribute__((vector_size(16)));
+std::optional<std::string> probe(Lanes x) { return std::to_string((x * x)[0]); }
+"""
 
 
 def files(*patterns: str) -> list[str]:
@@ -34,11 +41,40 @@ def output_of(*command: str) -> str:
     return result.stdout + result.stderr
 
 
+def compiler_obstacle() -> str | None:
+    """Why nothing can be compiled, or None if it can."""
+    if os.environ.get("TORCHSKETCH_NATIVE") == "0":
+        return "TORCHSKETCH_NATIVE is 0"
+    if sys.platform == "win32":
+        return "the kernels need GCC or Clang, and torch for Windows needs MSVC"
+    compiler, *flags = shlex.split(os.environ.get("CXX") or "c++")
+    if not shutil.which(compiler):
+        return f"no C++ compiler was found as {compiler!r}"
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "probe.cpp")
+        source.write_text(COMPILER_PROBE)
+        command = (
+            compiler,
+            *flags,
+            "-std=c++17",
+            "-shared",
+            "-fPIC",
+            str(source),
+            "-o",
+            f"{source}.so",
+        )
+        failed = subprocess.run(command, capture_output=True, check=False).returncode
+    return f"{compiler} does not build C++17 with GCC's vector types" if failed else None
+
+
 def find_nvcc() -> str | None:
-    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    if home:
+    """In a toolkit that the user names, on the path, from PyPI, or in the usual place."""
+    if home := os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH"):
         return shutil.which("nvcc", path=os.path.join(home, "bin"))
-    return shutil.which("nvcc") or shutil.which("nvcc", path="/usr/local/cuda/bin")
+    from_pypi = (str(path) for folder in sys.path for path in Path(folder).glob("nvidia/cu*/bin"))
+    places = (None, *from_pypi, os.path.join(sys.prefix, "bin"), "/usr/local/cuda/bin")
+    found = [nvcc for place in places if (nvcc := shutil.which("nvcc", path=place))]
+    return next((nvcc for nvcc in found if cuda_obstacle(nvcc) is None), next(iter(found), None))
 
 
 def cuda_obstacle(nvcc: str | None) -> str | None:
@@ -71,6 +107,8 @@ def configure_cuda(nvcc: str) -> None:
     top = re.search(r"TOP=(.+)", output_of(nvcc, "--dryrun", "-c", "probe.cu"))
     if top and Path(top[1], "bin", "nvcc").exists():
         os.environ["CUDA_HOME"] = os.path.realpath(top[1])
+    # In conda's layout the headers and libraries are there, but the nvcc beside them does not run.
+    os.environ.setdefault("PYTORCH_NVCC", nvcc)
     wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "")
     if wanted not in ("", "all"):
         return
@@ -92,7 +130,19 @@ def oldest_ptx() -> int:
     )
 
 
-def main() -> None:
+def link_cuda_runtime(extension: Extension) -> Extension:
+    """The runtime from PyPI has only its versioned name."""
+    folders = map(Path, (*extension.library_dirs, Path(os.environ.get("CUDA_HOME", ""), "lib")))
+    found = [path for folder in folders for path in sorted(folder.glob("libcudart.so*"))]
+    if found and all(path.name != "libcudart.so" for path in found):
+        extension.library_dirs.append(str(found[0].parent))
+        extension.libraries = [
+            f":{found[0].name}" if name == "cudart" else name for name in extension.libraries
+        ]
+    return extension
+
+
+def wants_cuda() -> bool:
     nvcc = find_nvcc()
     obstacle = cuda_obstacle(nvcc)
     if obstacle is None and nvcc is not None:
@@ -108,42 +158,50 @@ def main() -> None:
             "`pip install --no-build-isolation .` in the checkout.",
             file=sys.stderr,
         )
+    return obstacle is None
 
+
+def build_native() -> None:
+    with_cuda = wants_cuda()
     from torch.utils import cpp_extension  # reads CUDA_HOME when it is imported
 
     extensions: list[Extension] = [
         cpp_extension.CppExtension(
             "torchsketch._cpu",
-            files("*.cpp", "cpu/*.cpp"),
+            files("cpu/*.cpp"),
             depends=files("*.h", "common/*", "cpu/*.h"),
             extra_compile_args={"cxx": CXX_FLAGS.copy()},
             py_limited_api=True,
         )
     ]
-    if obstacle is None:
-        extensions.append(
-            cpp_extension.CUDAExtension(
-                "torchsketch._cuda",
-                files("cuda/*.cpp", "cuda/*.cu"),
-                depends=files("*.h", "common/*", "cuda/*.h", "cuda/*.cuh"),
-                extra_compile_args={
-                    "cxx": [*CXX_FLAGS, "-DUSE_CUDA"],
-                    "nvcc": [
-                        "-O3",
-                        "-DUSE_CUDA",
-                        STABLE_ABI,
-                        "-Xcompiler=-fvisibility=hidden",
-                        f"-DSKETCH_OLDEST_PTX={oldest_ptx()}",
-                    ],
-                },
-                py_limited_api=True,
-            )
+    if with_cuda:
+        nvcc_flags = ["-O3", "-DUSE_CUDA", STABLE_ABI, "-Xcompiler=-fvisibility=hidden"]
+        extension = cpp_extension.CUDAExtension(
+            "torchsketch._cuda",
+            files("cuda/*.cpp", "cuda/*.cu"),
+            depends=files("*.h", "common/*", "cuda/*.h", "cuda/*.cuh"),
+            extra_compile_args={
+                "cxx": [*CXX_FLAGS, "-DUSE_CUDA"],
+                "nvcc": [*nvcc_flags, f"-DSKETCH_OLDEST_PTX={oldest_ptx()}"],
+            },
+            py_limited_api=True,
         )
+        extensions.append(link_cuda_runtime(extension))
     setup(
         ext_modules=extensions,
         cmdclass={"build_ext": cpp_extension.BuildExtension},
         options={"bdist_wheel": {"py_limited_api": "cp310"}},
     )
+
+
+def main() -> None:
+    if (obstacle := compiler_obstacle()) is None:
+        return build_native()
+    for variable in ("TORCHSKETCH_NATIVE", "TORCHSKETCH_CUDA"):
+        if os.environ.get(variable) == "1":
+            sys.exit(f"torchsketch: {variable} is 1, but {obstacle}.")
+    print(f"torchsketch: installing only the kernels in plain torch: {obstacle}.", file=sys.stderr)
+    setup(ext_modules=[])
 
 
 main()

@@ -27,6 +27,7 @@ SECTIONS = {
     "peaks": sketches.peaks,
     "sketches": sketches.dense,
     "sparse": sketches.sparse,
+    "gradients": sketches.gradients,
     "solvers": solvers.times,
     "sensitivity": solvers.sensitivity,
     "accuracy": solvers.accuracy,

@@ -118,3 +118,31 @@ def sparse(run: Run) -> None:
             "SciPy": partial(scipy.linalg.clarkson_woodruff_transform, host, k, rng=0),
         }
         run.time("sparse", cases, d=d, n=n, k=k)
+
+
+def _transformer_pieces(whole: Tensor, count: int) -> list[Tensor]:
+    """Copies of about the same total, in the proportions of attention, MLP, biases and norms."""
+    layer = (3 * 768, 3, 768, 1, 4 * 768, 4, 4 * 768, 1, 1, 1)
+    unit = whole.shape[1] // (sum(layer) * (count // len(layer)))
+    sizes = [unit * size for size in layer * (count // len(layer))]
+    return [
+        part.clone() for part in whole.split([*sizes[:-1], whole.shape[1] - sum(sizes[:-1])], 1)
+    ]
+
+
+def gradients(run: Run) -> None:
+    d = 10**7 if run.preset.flops > 1e9 else 200_000
+    if run.dtype != torch.float32 or not run.fits("gradients", "all", d, 16, 2.2):
+        return
+    whole = normal(run, d, 16).view(16, d)
+    pieces = _transformer_pieces(whole, 200)
+    for k in (4096, 32_768):
+        S = ts.CountSketch(d, k)
+        cases: dict[str, Work] = {
+            "read": whole.sum,
+            "whole": partial(S, whole, dim=-1),
+            "pieces": partial(S, pieces, dim=-1),
+        }
+        run.time("gradients", cases, d=d, k=k)
+        with run.memory("pieces", d=d, k=k):
+            cases["pieces"]()

@@ -119,6 +119,12 @@ def _others(r: Results) -> Iterator[tuple[str, float]]:
     for k in r.values("sparse", "k"):
         speed = r.get("sparse", "SciPy", k=k) / r.get("sparse", "CountSketch", k=k)
         yield f"CountSketch of CSR at 1% density, k = {k}: speed over SciPy", speed
+    for case in r.select("gradients", name="read"):
+        get, label = partial(r.get, "gradients", k=case["k"]), f"16 x {case['d']}, k = {case['k']}"
+        yield f"CountSketch along the last axis of {label}: reads", get("whole") / get("read")
+        yield "the same in 200 pieces: time over that", get("pieces") / get("whole")
+        share = r.get("memory", "pieces", k=case["k"]) / (16 * case["d"] * r.item)
+        yield "the same: extra memory, % of the pieces", 100 * share
     for condition in r.values("growth", "condition"):
         get = partial(r.get, "growth", condition=condition)
         yield f"lstsq, κ = {condition:.0e}: time at 10 d over time at d", get("10 d") / get("1 d")

@@ -17,8 +17,12 @@ ON_STANDIN = "STANDIN_ROUTER" in os.environ
 collect_ignore = [] if ON_STANDIN else ["standin"]
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Without a GPU, the tests that need one are left to `tests/standin/suite`."""
+    for item in items:
+        if {"device", "backend"} & set(item.fixturenames) and item.path.parent.name != "package":
+            item.add_marker("shared")
     if not torch.cuda.is_available():
         left = [item for item in items if item.get_closest_marker("cuda")]
         config.hook.pytest_deselected(items=left)

@@ -24,7 +24,7 @@ from .solvers import (
 )
 from .solvers.solve import LstsqReport, LstsqResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SRHT",

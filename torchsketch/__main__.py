@@ -23,6 +23,7 @@ from .rows.arrays import ArrayRows
 from .rows.passes import residual_sums
 
 _D = 5003
+_REFERENCE = binaries.CPU_PATHS[-1]  # the portable one, if there is a binary
 Case = tuple[str, Callable[[Tensor], Tensor], Tensor]
 
 
@@ -31,7 +32,7 @@ def _describe() -> None:
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
     print(f"torch {torch.__version__} (CUDA {torch.version.cuda}), NumPy {np.__version__}")
     print(
-        f"CPU binary: path {binaries.cpu_path()} of {', '.join(binaries.CPU_PATHS)}; "
+        f"CPU kernels: path {binaries.cpu_path()} of {', '.join(binaries.CPU_PATHS)}; "
         f"{torch.get_num_threads()} threads"
     )
     if binaries.cuda is None:
@@ -87,15 +88,15 @@ def _cases() -> Iterator[Case]:
 def _targets() -> Iterator[tuple[str, str]]:
     """Each device, with the CPU path to use meanwhile."""
     yield from (("cpu", path) for path in binaries.CPU_PATHS)
-    yield from ((f"cuda:{i}", "portable") for i in range(torch.cuda.device_count()))
+    yield from ((f"cuda:{i}", _REFERENCE) for i in range(torch.cuda.device_count()))
     if torch.backends.mps.is_available():
-        yield "mps", "portable"
+        yield "mps", _REFERENCE
 
 
 def _failures(device: str, path: str) -> Iterator[str | None]:
     """One entry for each case: None, or what went wrong. The reference is the portable path's."""
     for (name, apply, A), dtype in itertools.product(_cases(), FLOATS[device == "mps" :]):
-        binaries.choose_cpu_path("portable")
+        binaries.choose_cpu_path(_REFERENCE)
         expected = apply(A.to(dtype).double())
         binaries.choose_cpu_path(path)
         label = f"{name}, {dtype}, shape {tuple(A.shape)}, strides {A.stride()}"

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import paley
 from .inputs import as_tensor
+from .ops.binaries import on_native_cpu
 from .ops.gradients import linear
 from .ops.precision import acc_dtype, no_autocast, product_dtype
 
@@ -47,7 +48,7 @@ def fwht(x: Any, dim: int = -1, scale: Any = 1.0, base: Any = None) -> Tensor:
         return _sylvester(x, dim, scale)
     order = paley.order_for(operator.index(length))
     negative = paley.negative_entries(order, x.device)
-    if x.is_cpu and dim % x.ndim == x.ndim - 1 and length >= order * _FUSED_LENGTH:
+    if on_native_cpu(x) and dim % x.ndim == x.ndim - 1 and length >= order * _FUSED_LENGTH:
         return linear(
             x, lambda t: _fused(t, negative, scale), lambda t: _fused(t, negative.T, scale)
         )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .ops.binaries import library
 
-MAX_ORDER = 256
+MAX_ORDER = 1024
 
 
 def _prime_power(q: int) -> tuple[int, int] | None:

@@ -96,8 +96,27 @@ def test_a_base_of_the_callers_own(device):
     for base, message in ((H[1:], "square"), (H[1:, 1:], "order 171")):
         with pytest.raises(ValueError, match=message):
             ts.fwht(x, base=base)
-    with pytest.raises(ValueError, match=r"not 11008; the nearest are 10752 and 11264.*base="):
-        ts.fwht(x)
+    with pytest.raises(ValueError, match=r"not 11007; the nearest are 10944 and 11008.*base="):
+        ts.fwht(x[:, 1:])
+
+
+def test_the_orders_beyond_256_are_pinned():
+    """Stored data: never update these figures."""
+    lengths, digest = (5504, 10_944, 11_008, 22_016, 29_568), hashlib.sha256()
+    assert [paley.order_for(n) for n in lengths] == [344, 684, 344, 344, 924]
+    for order in (m for m in range(260, 1025, 4) if paley._order_or_none(m) == m):
+        H = matrix(order)
+        assert (H.abs() == 1).all() and torch.equal(H @ H.T, order * torch.eye(order).double())
+        digest.update(np.packbits(H.numpy() < 0).tobytes())
+    assert digest.hexdigest()[:16] == "PINNED"
+
+
+@pytest.mark.parametrize(
+    ("length", "order"), [(5504, 344), (10_944, 684), (22_016, 344), (1020 * 64, 1020)]
+)
+def test_lengths_with_a_large_order(backend, length, order):
+    x = randn(2, length, dtype=torch.float32, device=backend)
+    assert_product(ts.fwht(x), reference(x, matrix(order)), terms=order)
 
 
 @pytest.mark.parametrize("length", [16, 24, 768])

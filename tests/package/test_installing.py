@@ -30,7 +30,9 @@ def configure(tmp_path, monkeypatch):
             )
             nvcc.chmod(0o755)
         monkeypatch.chdir(ROOT)
-        monkeypatch.setattr(os, "environ", {"CUDA_HOME": str(tmp_path), **variables})
+        monkeypatch.setattr(
+            os, "environ", {"CUDA_HOME": str(tmp_path), "PATH": os.environ["PATH"], **variables}
+        )
         monkeypatch.setattr(torch.version, "cuda", torch_cuda)
         monkeypatch.setattr(torch.cuda, "device_count", lambda: len(gpus))
         monkeypatch.setattr(torch.cuda, "get_device_capability", gpus.__getitem__)
@@ -81,6 +83,45 @@ def test_a_cuda_build_can_be_demanded(configure):
 
 
 @pytest.mark.parametrize(
+    "variables",
+    [{"CXX": "no-such-compiler"}, {"CXX": "false"}, {"TORCHSKETCH_NATIVE": "0"}],
+    ids=str,
+)
+def test_without_a_compiler_the_plain_kernels_are_installed(configure, capsys, variables):
+    assert configure("13.0", "13.0", **variables) == []
+    assert "plain torch" in capsys.readouterr().err
+
+
+def test_a_native_build_can_be_demanded(configure):
+    with pytest.raises(SystemExit, match="compiler was found"):
+        configure(None, None, TORCHSKETCH_NATIVE="1", CXX="no-such-compiler")
+
+
+def test_rocm_is_not_told_to_install_nvcc(configure, capsys, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    assert configure(None, None) == ["torchsketch._cpu"]
+    notice = capsys.readouterr().err
+    assert "ROCm" in notice and "nvcc" not in notice and "ROCm" in binaries._load_cuda()[1]
+
+
+def test_nvcc_from_pypi_is_found_and_its_runtime_linked(tmp_path, monkeypatch):
+    home = tmp_path / "nvidia" / "cu13"
+    for name in ("bin/nvcc", "lib/libcudart.so.13"):
+        (home / name).parent.mkdir(parents=True)
+        (home / name).write_text("#!/bin/sh\necho release 13.0,\n")
+        (home / name).chmod(0o755)
+    monkeypatch.setattr(setuptools, "setup", lambda **_: None)
+    monkeypatch.setattr(os, "environ", {"PATH": "", "TORCHSKETCH_NATIVE": "0"})
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.syspath_prepend(tmp_path)
+    names = runpy.run_path(str(ROOT / "setup.py"))
+    assert names["find_nvcc"]() == str(home / "bin/nvcc")
+    os.environ["CUDA_HOME"] = str(home)
+    extension = names["link_cuda_runtime"](setuptools.Extension("x", [], libraries=["cudart"]))
+    assert extension.libraries == [":libcudart.so.13"]
+
+
+@pytest.mark.parametrize(
     ("version", "reason"), [(None, "not a CUDA build"), ("11.8", "another CUDA")]
 )
 def test_a_cuda_binary_for_another_torch_is_not_loaded(monkeypatch, version, reason):
@@ -91,14 +132,16 @@ def test_a_cuda_binary_for_another_torch_is_not_loaded(monkeypatch, version, rea
     assert binary is None and reason in obstacle
 
 
-def test_an_import_from_an_unbuilt_checkout_says_what_is_wrong(tmp_path):
+def test_without_a_binary_the_readme_runs_with_one_warning(tmp_path):
     shutil.copytree(
         ROOT / "torchsketch", tmp_path / "torchsketch", ignore=shutil.ignore_patterns("*.so")
     )
+    code = (ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
     result = subprocess.run(
-        [sys.executable, "-c", "import torchsketch"], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
     )
-    assert "start Python in another directory" in result.stderr
+    assert result.returncode == 0 and result.stderr.count("Warning: torchsketch") == 1
+    assert "start Python in another directory" in result.stderr and "GCC" in result.stderr
 
 
 def test_an_unknown_cpu_path_is_refused():

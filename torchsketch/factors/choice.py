@@ -30,6 +30,8 @@ from .rank import rank_cutoff
 _NARROW = 20
 # Multiply-adds of the fold that take as long as the Python of the other ways.
 _SMALL_WORK = 3e7
+# With up to this many rows a column, and so many more, two Gram matrices take longer than a fold.
+_SQUARISH, _SPARE_ROWS = 6, 2048
 # With fewer columns, a sketch costs less than the refinement that its first solution saves.
 _SAMPLED_COLUMNS = 32
 # Up to this many columns, and so many more for each of b, a CPU makes one pass in float64 sooner
@@ -37,6 +39,10 @@ _SAMPLED_COLUMNS = 32
 _FLOAT64_COLUMNS, _COLUMNS_A_SIDE = 40, 8
 # A shifted pilot leaves at most this much of the conditioning to an exact second Gram matrix.
 _LEFT_TO_SECOND = 1e3
+
+
+def _is_squarish(rows: Rows) -> bool:
+    return is_short(rows) and (rows.d or 0) <= _SQUARISH * rows.n + _SPARE_ROWS
 
 
 def folds_first(rows: Rows, *, exact: bool = False) -> bool:
@@ -56,7 +62,7 @@ def folds_first(rows: Rows, *, exact: bool = False) -> bool:
             return True
     if rows.most_passes or rows.batch:
         return exact
-    return is_short(rows) and (exact or (rows.can_sample and not pilots.looks_benign(rows)))
+    return _is_squarish(rows) and (exact or (rows.can_sample and not pilots.looks_benign(rows)))
 
 
 def _in_float32(rows: Rows, pilot: Pilot | None, seed: int) -> Iterator[Start]:
@@ -114,7 +120,7 @@ def gram_factors(rows: Rows, seed: int, cutoff: float, *, exact: bool = False) -
         if shifted.has_gap and (start := by_dependence(rows, G, sums, shifted.dependent, cutoff)):
             yield start
         pilot = pilot if pilot is not None and pilot.z is not None else shifted
-    if rows.is_sparse or not is_short(rows):
+    if rows.is_sparse or not _is_squarish(rows):
         yield from _preconditioned(rows, pilot, seed, exact)
 
 

@@ -69,7 +69,8 @@ def in_units(block: Block, *, may_look: bool = True) -> tuple[Tensor, Tensor]:
     """A copy of [A b] in float64, weighted and in range, and the roots of its units."""
     joined = torch.cat(block[1:3], dim=-1).to(wide_dtype(block.A.dtype))
     if may_look and joined.is_cpu and block.weights is None and joined.numel():
-        low, high = joined.abs().sum(-2).aminmax()
+        parts = joined.abs() if joined.is_complex() else joined  # a copy costs more than two reads
+        low, high = parts.amax(-2).maximum(-parts.amin(-2)).aminmax()
         if _ROOT_RANGE**-2 <= low <= high <= _ROOT_RANGE**2:  # as nearly always
             return joined, joined.real.new_ones(*joined.shape[:-2], joined.shape[-1])
     roots = _roots(joined, block.weights)
@@ -100,13 +101,13 @@ def by_lapack(joined: Tensor, n: int) -> Tensor:
         return by_lapack(torch.cat([tops, rest], dim=-2), n)
     k = min(d, n)
     if columns <= 2 * n + 2:  # a few right-hand sides ride along as columns
-        T = torch.geqrf(joined)[0][..., :columns, :].triu()
+        T = torch.geqrf(joined)[0][..., :columns, :].triu_()
         top, left = T[..., :k, :], T[..., k:, n:]
     else:
         R, z = reflect(joined[..., :n], joined[..., n:])
         top, left = torch.cat([R, z[..., :k, :]], dim=-1), z[..., k:, :]
-    tail = torch.nn.functional.pad(norms(left), (n, 0))
-    return torch.cat([top, tail.unsqueeze(-2)], dim=-2)
+    tail = torch.nn.functional.pad(norms(left), (n, 0)).unsqueeze(-1).to(top.dtype)
+    return torch.cat([top.mT, tail], dim=-1).mT  # in LAPACK's layout, which saves transposing it
 
 
 def triangle_of(block: Block) -> Triangle:

@@ -27,7 +27,7 @@ def _own_rows(Q: Tensor) -> ArrayRows:
 
 
 def _is_native(Q: Tensor) -> bool:
-    suits = Q.is_cpu and not Q.is_complex() and Q.shape[1] <= _NATIVE_COLUMNS
+    suits = binaries.on_native_cpu(Q) and not Q.is_complex() and Q.shape[1] <= _NATIVE_COLUMNS
     return suits and binaries.cpu_path() != "portable"
 
 

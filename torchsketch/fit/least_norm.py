@@ -95,14 +95,19 @@ def measured(small: Triangle, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Te
     if dtype != x.dtype:  # to its digits but not its range, since x may be in other units
         spread = x * (torch.finfo(dtype).eps / torch.finfo(x.dtype).eps + 1)
         x = spread - (spread - x)  # Veltkamp's splitting
-    misfit = torch.hypot(norms(small.z - small.R @ x), small.tail)
+    misfit = torch.hypot(norms((small.R @ x).sub_(small.z)), small.tail)
     return misfit, norms(x * norms(small.R).unsqueeze(-1))
 
 
-def _solution(small: Triangle, P: Tensor, steps: int = _STEPS) -> Tensor:
-    x = P @ small.z
+def _solution(small: Triangle, W: Tensor, U: Tensor, steps: int = _STEPS) -> Tensor:
+    P = W @ U.mH if small.z.shape[-1] > U.shape[-1] or small.z.ndim > 2 else None
+
+    def solved(r: Tensor) -> Tensor:
+        return W @ (U.mH @ r) if P is None else P @ r
+
+    x = solved(small.z)
     for _ in range(steps):
-        x += P @ (small.R @ x).neg_().add_(small.z)
+        x += solved((small.R @ x).neg_().add_(small.z))
     return x
 
 
@@ -152,8 +157,8 @@ def shortened(
     defect = (R @ W - torch.diag_embed(cut.kept.to(R.dtype))).abs().amax()
     growth = torch.linalg.vector_norm(W * scale.unsqueeze(-1), dim=(-2, -1)).amax()
     if ((defect < _ONE_STEP) & (growth <= usual_limits(dtype)[1])).item():
-        x = _solution(small, W @ cut.U.mH, 1)
+        x = _solution(small, W, cut.U, 1)
         return Shortened(x, cut, W, torch.ones_like(small.tail, dtype=torch.bool))
-    short, safe = (_solution(small, each @ cut.U.mH) for each in (W, cut.W))
+    short, safe = (_solution(small, each, cut.U) for each in (W, cut.W))
     is_shortest = _keeps_fit(small, short, safe, dtype)
     return Shortened(short.where(is_shortest.unsqueeze(-2), safe), cut, W, is_shortest)

@@ -106,19 +106,19 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
     sizes[..., d:][used == 0] = 1
     if not are_in_range(dual, sizes).all():
         return None
-    Q = None  # without it, a step loses twice the digits of the condition number
+    Q = finish = None  # without it, a step loses twice the digits of the condition number
     if not (contraction <= USABLE).all():
         if ridge is not None:
             return None
         if isinstance(dual, ArrayRows):
             check_factor_fits(math.isqrt(d * rows.n) * rows.is_sparse, rows)
             finish, R = orthogonalise(dual, options.seed)
-            Q = finish(None)
         else:
             Q, R = torch_qr(Ah)
         factor = replace(factor, R=R, growth=growth_of(R, factor.scale))
     if ridge is None and not _has_full_rank(rows, factor, columns):
         return None
+    Q = Q if finish is None else finish(None)
     least_norm = (columns.count_nonzero(-1) / d).sqrt().unsqueeze(-1)  # of A with unit columns
     spread = (columns.amax(-1) / without_zeros(columns).amin(-1)).unsqueeze(-1)
     x, y, r = rows.zeros(rows.n, rows.m), torch.zeros_like(b), b

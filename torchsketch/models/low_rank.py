@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops.lapack import torch_qr
 from ..ops.precision import no_autocast
 from ..rows.base import Rows
 from ..rows.scaling import OutOfRange, RescaledRows
@@ -72,12 +73,13 @@ def by_gram(
 
 def projected(A: Operator, V: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The SVD of A V V^H."""
+    V = torch_qr(V.to(A.rows.wide)).Q  # to the last digit, whatever the products were made in
     with no_autocast(A.device):
         Y = A @ V.to(A.dtype)
     if not Y.abs().max().isfinite():
         raise OutOfRange
     U, S, turn = svd(Y)
-    return U, S, (turn.to(A.rows.wide) @ V.to(A.rows.wide).mH)
+    return U, S, turn.to(V.dtype) @ V.mH
 
 
 def by_iteration(A: Operator, rank: int, tol: float, seed: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,12 +3,17 @@
 import ctypes
 import itertools
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 
+from .schemas import library as library
+
+PLAIN = "plain"  # the CPU path that needs no binary
+_WANTED_PATH = os.environ.get("TORCHSKETCH_CPU_PATH")
 PACKAGE = Path(__file__).resolve().parent.parent
 KERNELS = ("auto", "scatter", "gather", "shared")
 HOW_TO_BUILD_CUDA = (
@@ -28,17 +33,22 @@ def _load(path: Path) -> ctypes.CDLL:
     return ctypes.CDLL(str(path))
 
 
-def _load_cpu() -> ctypes.CDLL:
-    path = _find("_cpu")
-    if path is None:
-        raise ImportError(
-            f"torchsketch was imported from {PACKAGE}, which holds no compiled binary. If that is "
-            "a source checkout, it hides the installed package: start Python in another "
-            "directory, or build in place with `pip install -e .`."
-        )
+def _load_cpu() -> ctypes.CDLL | None:
+    """None, with a warning, if there is no binary, or without one if none is wanted."""
     if torch.__version__ < "2.10.0a0":  # a TorchVersion compares as a version
         raise ImportError(f"torchsketch needs torch 2.10 or later, not {torch.__version__}")
-    return _load(path)
+    if _WANTED_PATH == PLAIN:
+        return None
+    if (path := _find("_cpu")) is not None:
+        return _load(path)
+    warnings.warn(
+        f"torchsketch in {PACKAGE} has no compiled kernels, and computes the same results more "
+        "slowly in plain torch. For the fast ones, install GCC or Clang, and then torchsketch "
+        "again. If that is a source checkout that hides the installed package, start Python in "
+        f"another directory. TORCHSKETCH_CPU_PATH={PLAIN} silences this.",
+        stacklevel=2,
+    )
+    return None
 
 
 def _load_cuda() -> tuple[ctypes.CDLL | None, str]:
@@ -60,23 +70,34 @@ def _load_cuda() -> tuple[ctypes.CDLL | None, str]:
 
 
 cpu = _load_cpu()
+HAS_CPU = cpu is not None
 cuda, cuda_obstacle = _load_cuda()
-library = torch.library.Library("sketch", "FRAGMENT")
 
-cpu.torchsketch_path_name.restype = ctypes.c_char_p
-CPU_PATHS: tuple[str, ...] = tuple(
-    name.decode() for name in itertools.takewhile(bool, map(cpu.torchsketch_path_name, range(8)))
-)
+
+def _cpu_paths() -> tuple[str, ...]:
+    if cpu is None:
+        return (PLAIN,)
+    cpu.torchsketch_path_name.restype = ctypes.c_char_p
+    names = itertools.takewhile(bool, map(cpu.torchsketch_path_name, range(8)))
+    return tuple(name.decode() for name in names)
+
+
+CPU_PATHS = _cpu_paths()
 
 
 def cpu_path() -> str:
-    return CPU_PATHS[cpu.torchsketch_path()]
+    return PLAIN if cpu is None else CPU_PATHS[cpu.torchsketch_path()]
 
 
 def choose_cpu_path(name: str) -> None:
     if name not in CPU_PATHS:
         raise ValueError(f"this processor has the CPU paths {', '.join(CPU_PATHS)}, not {name!r}")
-    cpu.torchsketch_choose_path(CPU_PATHS.index(name))
+    if cpu is not None:
+        cpu.torchsketch_choose_path(CPU_PATHS.index(name))
+
+
+def on_native_cpu(t: torch.Tensor) -> bool:
+    return HAS_CPU and t.is_cpu
 
 
 def cuda_architectures() -> list[str]:
@@ -101,4 +122,4 @@ def forced_kernel(name: str) -> Iterator[None]:
         force(0)
 
 
-choose_cpu_path(os.environ.get("TORCHSKETCH_CPU_PATH") or CPU_PATHS[0])
+choose_cpu_path(_WANTED_PATH or CPU_PATHS[0])

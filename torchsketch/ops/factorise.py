@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import cuda
+from . import binaries, cuda
 from .lapack import accurate_svd, accurate_svdvals
 
 # The flags of a solve by the fold. csrc/common/params.h has the same.
@@ -22,7 +22,9 @@ _CUDA_SIDES = 524_280
 
 
 def _has_kernels(device: torch.device) -> bool:
-    return device.type == "cpu" or (device.type == "cuda" and not cuda.obstacle(device))
+    if device.type == "cpu":
+        return binaries.HAS_CPU
+    return device.type == "cuda" and not cuda.obstacle(device)
 
 
 def can_fold(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:

@@ -112,7 +112,8 @@ def _warn_once(device_type: str, cause: str = "") -> None:
 def run(name: str, first: Tensor, *args: object, cause: str = "", **kwargs: object) -> Tensor:
     """What the dispatcher calls for a device without a kernel."""
     result = KERNELS[name](first, *args, **kwargs)
-    _warn_once(first.device.type, cause)
+    if not first.is_cpu:  # for which the import has warned
+        _warn_once(first.device.type, cause)
     return result
 
 

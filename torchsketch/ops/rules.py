@@ -81,6 +81,7 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_fold_solve": _fake_fold_solve,
     "_small_svd": _fake_small_svd,
     "_least_norm_cuda": lambda T, *_: T.new_empty(T.shape[0], dtype=torch.int64),
+    "_sparse_sign_pieces": lambda pieces, offsets, k, *_: _fake_rows(pieces[0], k),
     "_divide": lambda *_: None,
     "_multiply": lambda *_: None,
     "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),

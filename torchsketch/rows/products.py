@@ -58,7 +58,7 @@ def block_sums(
 
     G = sums = None
     few = m <= _NATIVE_SIDES.get(A.dtype, -1)
-    if A.is_cpu and A.ndim == 2 and not A.is_complex():
+    if binaries.on_native_cpu(A) and A.ndim == 2 and not A.is_complex():
         op, widen = torch.ops.sketch._normal_sums.default, dtype != A.dtype
         # Without fused multiply-adds in wide vectors, the native Gram matrix loses to BLAS.
         if gram and binaries.cpu_path() != "portable":
@@ -89,7 +89,7 @@ def _sparse_sums(
         P = P.to(x.dtype)
         G = P.mH @ _sparse_sums(A, None, P, weights, None, False)[1][:-1]
         return (G + G.mH) / -2, _sparse_sums(A, b, x, weights, None, False)[1]
-    if A.is_cpu and not A.is_complex():
+    if binaries.on_native_cpu(A) and not A.is_complex():
         arrays = A.values(), A.crow_indices(), A.col_indices()
         G, sums = torch.ops.sketch._sparse_sums.default(*arrays, b, x, weights, gram)
         return G if gram else None, sums
@@ -175,9 +175,9 @@ def tall_product(X: Tensor, Y: Tensor) -> Tensor:
     d, wide = X.shape[-2], wide_dtype(X.dtype)
     narrow, n = sorted((X.shape[-1], Y.shape[-1]))
     run = max(_RUN, 8 * n)
-    if X.is_complex() and narrow < n:
+    if narrow < n and (X.is_complex() or (X.is_cpu and not binaries.HAS_CPU)):
         run = min(run, _SHORT_RUN * max(narrow, 1))
-    elif not X.is_cpu and X.dtype != wide:
+    elif not binaries.on_native_cpu(X) and X.dtype != wide:
         run = min(run, _SHORT_RUN * max(n, 2))
     if d < 2 * run:
         return (X.mH @ Y).to(wide)

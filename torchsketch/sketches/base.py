@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..inputs import as_tensor
 from ..ops.gradients import linear
 from ..ops.precision import acc_dtype
+from . import pieces
 from .arguments import check_dtype, check_fits, integer, row_axis
 
 
@@ -47,8 +48,13 @@ class Sketch(nn.Module):
         result is their part of the product; the parts add up. Arrays, `scipy.sparse` matrices and
         integers are converted as `lstsq` converts them.
 
+        With `dim=-1`, A may be a dict, list or tuple of tensors of shape (B, ...), nested too. They
+        stand for the B x d matrix of the flattened pieces side by side, which is never formed.
+
         Equivalent to `S.to_dense(A.dtype)[:, i : i + len(A)] @ A`.
         """
+        if not isinstance(A, Tensor) and pieces.are_pieces(A, dim, self.shape[1]):
+            return pieces.sketched(self, A, offset)
         A = as_tensor("A", A)
         axis = row_axis(A, dim)
         (k, d), rows = self.shape, A.shape[axis]
@@ -80,8 +86,12 @@ class Sketch(nn.Module):
                 return S(A)
         return NotImplemented
 
-    def adjoint(self, Y: Any, *, dim: int | None = None) -> Tensor:
-        """S.T @ Y: (k,) -> (d,), (k, n) -> (d, n) and (..., k, n) -> (..., d, n)."""
+    def adjoint(self, Y: Any, *, dim: int | None = None, like: Any = None) -> Any:
+        """S.T @ Y: (k,) -> (d,), (k, n) -> (d, n) and (..., k, n) -> (..., d, n).
+
+        With `dim=-1` and pieces as `like`, a B x k matrix goes back to pieces of their structure,
+        dtypes and shapes, but for B.
+        """
         Y = as_tensor("Y", Y)
         axis, (k, d) = row_axis(Y, dim), self.shape
         if Y.layout != torch.strided:
@@ -92,6 +102,8 @@ class Sketch(nn.Module):
                 f"{Y.shape[axis]} along axis {axis}"
             )
         check_fits("the adjoint", d * (Y.numel() // k), Y.dtype, Y.device)
+        if like is not None:
+            return pieces.restored(self, Y, axis, like)
         apply, adjoint = self._maps(0, d)
         return _along(Y, axis, d, lambda X: linear(X.to(acc_dtype(X.dtype)), adjoint, apply))
 
@@ -119,6 +131,10 @@ class Sketch(nn.Module):
     def _product(self, A: Tensor, offset: int) -> Tensor:
         """S[:, offset : offset + len(A)] @ A for a real matrix, in its accumulation dtype."""
         raise NotImplementedError
+
+    def _product_at_once(self, pieces: list[tuple[int, Tensor]]) -> Tensor | None:
+        """The sum of the products with matrices of one dtype at their offsets, by one kernel."""
+        return None
 
     def _adjoint_product(self, Y: Tensor, offset: int, rows: int) -> Tensor:
         """S[:, offset : offset + rows].T @ Y for a float32 or float64 matrix."""

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..inputs import SPARSE_LAYOUTS
 from ..ops import entries
+from ..ops.binaries import on_native_cpu
 from ..ops.checks import MAX_NNZ
 from ..ops.precision import acc_dtype
 from .arguments import check_fits, integer
@@ -50,6 +51,15 @@ class SparseSign(SeededSketch):
     def _product(self, A: Tensor, offset: int) -> Tensor:
         return torch.ops.sketch._sparse_sign.default(A, self._k, self._nnz, self._key, offset)
 
+    def _product_at_once(self, pieces: list[tuple[int, Tensor]]) -> Tensor | None:
+        if not on_native_cpu(pieces[0][1]):
+            return None
+        offsets, matrices = map(list, zip(*pieces, strict=True))
+        with torch._C._AutoDispatchBelowAutograd():
+            return torch.ops.sketch._sparse_sign_pieces(
+                matrices, offsets, self._k, self._nnz, self._key
+            )
+
     def _adjoint_product(self, Y: Tensor, offset: int, rows: int) -> Tensor:
         return torch.ops.sketch._sparse_sign_adjoint(Y, rows, self._nnz, self._key, offset)
 
@@ -68,7 +78,7 @@ class SparseSign(SeededSketch):
         if axis == 1:
             return self._sparse_forward(A.t(), 0, offset).T.contiguous()
         check_fits("the sketch", self._k * A.shape[1], A.dtype, A.device)
-        if A.layout == torch.sparse_csr and A.is_cpu:
+        if A.layout == torch.sparse_csr and on_native_cpu(A):
             op = torch.ops.sketch._sparse_sign_csr
             values, rows, columns = A.values(), A.crow_indices(), A.col_indices()
         else:

@@ -241,3 +241,20 @@ def test_a_binary_that_learns_only_which_call_failed(monkeypatch):
     monkeypatch.setattr(torch.ops.sketch, "_fwht_cuda", fail)
     with pytest.raises(torch.OutOfMemoryError):
         ts.fwht(torch.ones(4, device="cuda"))
+
+
+def test_small_pieces_share_their_launches():
+    pieces = [torch.randn(4, 50 + i).cuda() for i in range(300)]
+    S = ts.CountSketch(sum(piece.shape[1] for piece in pieces), 64)
+    with standin.record() as seen:
+        Y = S(pieces, dim=-1)
+    assert seen.ops <= 6 and not seen.syncs
+    assert error(Y, S(torch.cat(pieces, 1).cpu(), dim=-1)) < 1e-5
+
+
+def test_an_iteration_for_singular_values_waits_once_at_most():
+    A = (torch.randn(900, 800) / torch.arange(1, 801) ** 0.5).cuda()
+    with standin.record() as seen:
+        ts.truncated_svd(A, 10)
+    iterations = (seen.reads_of(A) - 1) / 2
+    assert iterations >= 3 and len(seen.syncs) <= iterations + 3  # the last SVD and its checks

@@ -56,11 +56,19 @@ struct Buckets {
 // The benchmark and the tests can force a CountSketch kernel. kShared exists on CUDA only.
 enum class Kernel { kAuto, kScatter, kGather, kShared };
 
+// Rows that lie apart from the others in memory. They are those of the sketch from `offset` on.
+struct Piece {
+  Matrix a;
+  int64_t offset;
+};
+
 // y = S a, of size k x n, in the accumulation type of a.
 struct CountSketchParams {
   Matrix a;
   Buckets buckets;
   void* y;
+  // On a CPU these may stand for the data of `a`, which then has their rows in all.
+  const Piece* pieces = nullptr;
 };
 
 // x = S^T y, of size rows x n. y is float32 or float64, with contiguous rows.

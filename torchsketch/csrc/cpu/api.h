@@ -82,7 +82,7 @@ struct KroneckerParams {
   double scale;
 };
 
-constexpr int kMinKroneckerBits = 6, kMaxKroneckerOrder = 512;
+constexpr int kMinKroneckerBits = 6, kMaxKroneckerOrder = 1024;
 
 struct Kernels {
   const char* name;

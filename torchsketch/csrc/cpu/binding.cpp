@@ -12,6 +12,30 @@ Tensor hashed_op(Tensor a, int64_t k, int64_t nnz, int64_t seed, int64_t offset)
   return sparse_sign_op<Session>(a, k, nnz, seed, offset, true);
 }
 
+Tensor pieces_op(std::vector<Tensor> pieces, std::vector<int64_t> offsets, int64_t k, int64_t nnz,
+                 int64_t seed) {
+  require(!pieces.empty() && pieces.size() == offsets.size(), "each piece must have an offset");
+  std::vector<Piece> listed;
+  Matrix whole = as_matrix(pieces[0]);
+  int64_t rows = 0;
+  for (size_t i = 0; i < pieces.size(); ++i) {
+    const Matrix a = as_matrix(pieces[i]);
+    require_same_device(pieces[0], pieces[i], "a piece");
+    require(a.dtype == whole.dtype && a.cols == whole.cols,
+            "the pieces must have one dtype and one number of columns");
+    require_span(offsets[i], a.rows);
+    listed.push_back({a, offsets[i]});
+    if (a.rows > whole.rows) whole = a;  // whose layout counts most
+    rows += a.rows;
+  }
+  whole.rows = rows;
+  const Buckets buckets = as_buckets(k, nnz, seed, 0, 0);
+  Session session(pieces[0]);
+  return sketched(session, whole, k, [&](void* y) {
+    countsketch(session.context, {whole, buckets, y, listed.data()});
+  });
+}
+
 Tensor csr_op(Tensor values, Tensor starts, Tensor columns, int64_t n, int64_t k, int64_t nnz,
               int64_t seed, int64_t offset) {
   const Csr a = as_csr(values, starts, columns, n);
@@ -52,6 +76,7 @@ STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   register_shared_ops<Session>(m, "");
   m.impl("countsketch", TORCH_BOX(&listed_op));
   m.impl("_sparse_sign", TORCH_BOX(&hashed_op));
+  m.impl("_sparse_sign_pieces", TORCH_BOX(&pieces_op));
   m.impl("_sparse_sign_csr", TORCH_BOX(&csr_op));
   m.impl("_kronecker", TORCH_BOX(&kronecker_op));
 }

@@ -9,11 +9,13 @@ namespace {
 
 using WordBlock = uint32_t[4][kHashRows];
 
-// Key::draw for kHashRows consecutive indices.
+// The first `Count` words of Key::draw for kHashRows consecutive indices. The first round is partly
+// the same for all, and the last partly unused, which the compiler sees once they are unrolled.
 #if SKETCH_VECTOR_BYTES > 16
 // Each word has a 64-bit lane, whose upper half may hold anything. That is the form in which x86
 // multiplies, and it takes half the instructions that the compiler finds for `philox`.
-inline void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& words) {
+template <int Count = 4>
+void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& words) {
   using Wide = Vec<uint64_t>;
   using Narrow = typename VectorOf<uint32_t, kVectorBytes / 2>::type;
   constexpr int kWidth = kLanes<uint64_t>, kChains = kVectorBytes / 16;  // chains hide latency
@@ -29,6 +31,7 @@ inline void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& word
       c[u][3] = splat<uint64_t>(key.k);
     }
     Wide key0 = splat(key.seed), key1 = splat(key.seed >> 32);
+    SKETCH_UNROLL
     for (int round = 0; round < kPhiloxRounds;
          ++round, key0 += kPhiloxStep0, key1 += kPhiloxStep1) {
       SKETCH_UNROLL
@@ -43,16 +46,18 @@ inline void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& word
     }
     SKETCH_UNROLL
     for (int i = 0; i < 4 * kChains; ++i) {
+      if (i % 4 >= Count) continue;
       const Narrow word = __builtin_convertvector(c[i / 4][i % 4], Narrow);
       memcpy(words[i % 4] + at + i / 4 * kWidth, &word, sizeof(word));
     }
   }
 }
 #else
-inline void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& words) {
+template <int Count = 4>
+void draw_block(Key key, int64_t first, uint32_t channel, WordBlock& words) {
   for (int i = 0; i < kHashRows; ++i) {
     const Words drawn = key.draw(first + i, channel);
-    for (int w = 0; w < 4; ++w) words[w][i] = drawn[w];
+    for (int w = 0; w < Count; ++w) words[w][i] = drawn[w];
   }
 }
 #endif
@@ -69,7 +74,8 @@ struct CodeBlock {
     }
     alignas(kLineBytes) WordBlock words;
     for (int s = 0; s < buckets.nnz; ++s) {
-      if (s % 4 == 0) draw_block(buckets.key, buckets.offset + row, kSparseStream + s / 4, words);
+      const auto draw = s + 1 == buckets.nnz ? draw_block<1> : draw_block<4>;
+      if (s % 4 == 0) draw(buckets.key, buckets.offset + row, kSparseStream + s / 4, words);
       const Band band = buckets.bands[s];
       for (int i = 0; i < kHashRows; ++i) codes[s][i] = band.code(words[s % 4][i]);
     }

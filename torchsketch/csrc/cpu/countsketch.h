@@ -102,38 +102,77 @@ auto scatter_for(int64_t width, bool cached) {
   }
 }
 
-// Each worker reads its own rows, or columns, into sums of its own.
-//
-// Row-major A is read in order even if the sums then leave the cache: cutting it into panels
-// costs more in page walks than it saves.
+// One worker's way from tiles of A into its sums.
 template <class T>
-void scatter(const Context& context, const CountSketchParams& p) {
+class Scatterer {
   using A = Acc<T>;
-  const Matrix& a = p.a;
-  const int64_t k = p.buckets.k(), fits = cache_budget(context.cache_bytes) / k;
-  const PanelPlan plan = plan_panels<A>(context, a, k, kRowPanelBytes);
-  const int64_t width = plan.width, bytes = width * sizeof(A);
-  const PerWorker<A> staging(context, plan.workers, kHashRows * width);
-  const auto add_tile = [&](int64_t worker, const Tile& t, A* sums) {
-    const bool in_place = std::is_same_v<T, A> && a.row_major() && t.cols == width;
-    const int64_t shift = rows_ahead(bytes) * a.row_stride * sizeof(A);
-    const auto add_rows = in_place ? scatter_for<A, false>(width, bytes <= fits)
-                                   : scatter_for<A, true>(width, bytes <= fits);
+
+ public:
+  Scatterer(const Context& context, int64_t k, int64_t width, A* staging)
+      : width_(width),
+        bytes_(width * sizeof(A)),
+        cached_(k * bytes_ <= cache_budget(context.cache_bytes)),
+        staging_(staging) {}
+
+  void add(const Matrix& a, const Buckets& buckets, const Tile& t, A* sums) const {
+    if (std::is_same_v<T, A> && a.row_major() && t.cols == width_) {
+      const auto add_rows = scatter_for<A, false>(width_, cached_);
+      const int64_t shift = rows_ahead(bytes_) * a.row_stride * sizeof(A);
+      Lookahead none;
+      return for_code_blocks(buckets, t.row, t.row + t.rows,
+                             [&](int64_t row, int count, const CodeBlock& block) {
+        add_rows({a.at<A>(row, t.col), a.row_stride, shift, count, buckets.nnz, sums, width_},
+                 block, none);
+      });
+    }
+    // Short rows of sums outside the cache are fetched while their block is transposed.
+    const bool fetches = !cached_ && bytes_ * buckets.nnz <= kFetchedSumBytes;
+    const auto add_rows = scatter_for<A, true>(width_, cached_ || fetches);
     // Columns are fetched several blocks at a time, which makes longer runs of memory.
     const int64_t reach =
         a.row_major() ? kHashRows : round_up(kColumnPrefetchBytes / sizeof(T), kHashRows);
     Lookahead next;
-    const auto add_block = [&](int64_t row, int count, const CodeBlock& block) {
-      const int nnz = p.buckets.nnz;
-      if (in_place)
-        return add_rows({a.at<A>(row, t.col), a.row_stride, shift, count, nnz, sums, width}, block,
-                        next);
+    for_code_blocks(buckets, t.row, t.row + t.rows,
+                    [&](int64_t row, int count, const CodeBlock& block) {
       if ((row - t.row) % reach == 0)
         next = Lookahead::over<T>(a, {row + reach, reach, t.col, t.cols});
-      pack<T>(a, {row, count, t.col, t.cols}, staging[worker], width, next);
-      add_rows({staging[worker], width, 0, count, nnz, sums, width}, block, next);
-    };
-    for_code_blocks(p.buckets, t.row, t.row + t.rows, add_block);
+      for (int s = 0; fetches && s < buckets.nnz; ++s) {
+        for (int i = 0; i < count; ++i)
+          prefetch(sums + (block.codes[s][i] >> 1) * width_, 0, bytes_);
+      }
+      pack<T>(a, {row, count, t.col, t.cols}, staging_, width_, next);
+      add_rows({staging_, width_, 0, count, buckets.nnz, sums, width_}, block, next);
+    });
+  }
+
+ private:
+  const int64_t width_, bytes_;
+  const bool cached_;
+  A* const staging_;
+};
+
+// Each worker reads its own rows, or columns, into sums of its own.
+//
+// Row-major A is read in order even if the sums then leave the cache: cutting it into panels costs
+// more in page walks than it saves, also for a few thousand rows at a time.
+template <class T>
+void scatter(const Context& context, const CountSketchParams& p) {
+  using A = Acc<T>;
+  const Matrix& a = p.a;
+  const int64_t k = p.buckets.k();
+  const PanelPlan plan = plan_panels<A>(context, a, k, kRowPanelBytes);
+  const PerWorker<A> staging(context, plan.workers, kHashRows * plan.width);
+  const auto add_tile = [&](int64_t worker, const Tile& t, A* sums) {
+    const Scatterer<T> scatterer(context, k, plan.width, staging[worker]);
+    if (!p.pieces) return scatterer.add(a, p.buckets, t, sums);
+    Buckets buckets = p.buckets;
+    int64_t top = 0;
+    for (const Piece* piece = p.pieces; top < t.row + t.rows; top += piece++->a.rows) {
+      const int64_t first = greater<int64_t>(t.row - top, 0),
+                    end = lesser(t.row + t.rows - top, piece->a.rows);
+      buckets.offset = piece->offset;
+      if (first < end) scatterer.add(piece->a, buckets, {first, end - first, t.col, t.cols}, sums);
+    }
   };
   sum_panels(context, plan, a, k, A(p.buckets.scale), static_cast<A*>(p.y), add_tile);
 }
@@ -141,7 +180,7 @@ void scatter(const Context& context, const CountSketchParams& p) {
 // Gather once the copies of y that scatter needs would be a noticeable share of the work.
 template <class T>
 bool prefers_gather(const Context& context, const CountSketchParams& p) {
-  if (!p.a.row_major() || p.a.rows > UINT32_MAX) return false;
+  if (p.pieces || !p.a.row_major() || p.a.rows > UINT32_MAX) return false;
   if (context.forced != Kernel::kAuto) return context.forced == Kernel::kGather;
   // Gather reads A once for each entry of a row, and its lists must stay small beside A.
   const int nnz = p.buckets.nnz;

@@ -13,6 +13,8 @@ constexpr int64_t kLevel1Bytes = 16 << 10;
 constexpr int64_t kPrefetchBytes = 4096;
 constexpr int64_t kColumnPrefetchBytes = 1024;
 constexpr int64_t kSumPrefetchBytes = 2048;
+// A block's sums are fetched all at once if each row adds to at most this much of them.
+constexpr int64_t kFetchedSumBytes = 256;
 // Rows that are hashed at once.
 constexpr int kHashRows = 64;
 
