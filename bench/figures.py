@@ -1,5 +1,6 @@
 """The figures of the paper, and those of accuracy, shapes and the crossover."""
 
+import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -153,22 +154,26 @@ def _accuracy(r: Results) -> Figure:
 
 
 def _speed_map(r: Results) -> Figure:
-    heights, widths = (sorted(r.values("map", key)) for key in ("d", "n"))
+    sections = {"map": "one matrix", "batch map": "a batch of 2^20 entries"}
+    sections = {name: kind for name, kind in sections.items() if r.select(name)}
     conditions = r.values("map", "condition")
     title = f"Speed of lstsq over gels, {r.dtype} (red: slower; blank: not measured)"
-    figure, grid = _figure(title, 1, len(conditions))
-    for axes, condition in zip(grid[0], conditions, strict=True):
+    figure, grid = _figure(title, len(sections), len(conditions))
+    for axes, (name, condition) in zip(
+        grid.flat, itertools.product(sections, conditions), strict=True
+    ):
+        heights, widths = (sorted(r.values(name, key)) for key in ("d", "n"))
         speeds = np.full((len(heights), len(widths)), np.nan)
         for i, j in np.ndindex(speeds.shape):
             at = {"d": heights[i], "n": widths[j], "condition": condition}
-            speeds[i, j] = speed = r.get("map", GELS, **at) / r.get("map", OURS, **at)
+            speeds[i, j] = speed = r.get(name, GELS, **at) / r.get(name, OURS, **at)
             text = "" if math.isnan(speed) else f"{speed:.0f}" if speed >= 10 else f"{speed:.2g}"
             shade = "white" if abs(math.log2(speed)) > 3 else "black"
             axes.text(j, i, text, ha="center", va="center", color=shade)
         axes.imshow(speeds, cmap="RdBu", norm=LogNorm(1 / 32, 32), origin="lower", aspect="auto")
         axes.set_xticks(range(len(widths)), map(str, widths))
         axes.set_yticks(range(len(heights)), map(str, heights))
-        axes.set(title=f"κ = {condition:.0e}", xlabel="n", ylabel="d")
+        axes.set(title=f"{sections[name]}, κ = {condition:.0e}", xlabel="n", ylabel="d")
     return figure
 
 

@@ -185,6 +185,11 @@ def speed_map(run: Run) -> None:
     for (d, n), condition in itertools.product(sizes, (1e2, hard_condition(run))):
         if n <= d and d * n <= 2**26 and run.dtype == torch.float64:
             _compare(run, "map", Shape(d, n, condition=condition), d=d, n=n, condition=condition)
+    sizes = itertools.product((8, 32, 128, 512, 2048), (2, 8, 32, 64, 128))
+    for (d, n), condition in itertools.product(sizes, (1e2, hard_condition(run))):
+        if n <= d and run.dtype == torch.float64:
+            shape = Shape(d, n, members=2**20 // (d * n), condition=condition)
+            _compare(run, "batch map", shape, d=d, n=n, condition=condition)
 
 
 def _sparse_matrices(run: Run) -> Iterator[tuple[str, scipy.sparse.csr_array]]:

@@ -37,10 +37,14 @@ class Draw(NamedTuple):
         options |= {"weights": weights} if (self.weights != 1).any() else {}
         return ts.lstsq(form(A), b, **options).solution
 
-    def allowed(self, power):
-        """A null space that only a ridge determines takes float64's rounding over that ridge."""
+    def allowed(self, power, stored=torch.float64):
+        """A null space that only a ridge determines takes the rounding of what is `stored` over it."""
         hidden = float(self.ridge) and self.L.shape[1] < min(len(self.L), self.R.shape[1])
-        null = 2**-52 * float((self.L @ self.R).square().sum() / self.ridge) if hidden else 0
+        null = (
+            torch.finfo(stored).eps * float((self.L @ self.R).square().sum() / self.ridge)
+            if hidden
+            else 0
+        )
         return 50 * (torch.finfo(self.dtype).eps + null) * self.condition**power
 
 
@@ -126,7 +130,10 @@ def test_x_and_two_derivatives_against_higher_precision(share):
             assert abs(found - (first * c).sum()) <= draw.allowed(2) * size * c.norm(), seed
         size += second.norm()
         assert (forward[1] - second).norm() <= draw.allowed(3) * size, seed
-        assert abs(twice - (second * c).sum()) <= draw.allowed(3) * size * c.norm(), seed
+        # Here a gradient of A, in its own dtype, has that part whatever c is.
+        assert abs(twice - (second * c).sum()) <= draw.allowed(3, draw.dtype) * size * c.norm(), (
+            seed
+        )
 
 
 @each_share

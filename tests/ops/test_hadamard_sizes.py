@@ -16,7 +16,7 @@ ORDERS = [m for m in range(12, 257, 4) if m & (m - 1) and paley._order_or_none(m
 
 
 def matrix(order):
-    return ts.fwht(torch.eye(order, dtype=torch.float64)).T
+    return ts.fwht(torch.eye(order, dtype=torch.float64), 0)
 
 
 def reference(x, H):
@@ -108,7 +108,7 @@ def test_the_orders_beyond_256_are_pinned():
         H = matrix(order)
         assert (H.abs() == 1).all() and torch.equal(H @ H.T, order * torch.eye(order).double())
         digest.update(np.packbits(H.numpy() < 0).tobytes())
-    assert digest.hexdigest()[:16] == "PINNED"
+    assert digest.hexdigest()[:16] == "37ea4974a26814c4"
 
 
 @pytest.mark.parametrize(

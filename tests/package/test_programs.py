@@ -51,6 +51,19 @@ def test_the_regression_example_agrees_with_statsmodels():
     assert abs(names["ours"] / names["theirs"] - 1).max() < 1e-10
 
 
+def test_the_examples_on_digits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    spectrum, probe = (
+        runpy.run_path(str(ROOT / f"examples/{name}.py")) for name in ("spectrum", "linear_probe")
+    )
+    assert spectrum["needed"] == 21 and 0.09 < spectrum["lost"] < 0.1 and probe["accuracy"] > 0.97
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_attribution_finds_the_cluster():
+    assert runpy.run_path(str(ROOT / "examples/attribution.py"))["same"] > 0.9
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_docs_run_and_their_links_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

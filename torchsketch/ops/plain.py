@@ -112,7 +112,7 @@ def _warn_once(device_type: str, cause: str = "") -> None:
 def run(name: str, first: Tensor, *args: object, cause: str = "", **kwargs: object) -> Tensor:
     """What the dispatcher calls for a device without a kernel."""
     result = KERNELS[name](first, *args, **kwargs)
-    if not first.is_cpu:  # for which the import has warned
+    if binaries.HAS_CPU or not first.is_cpu:  # or else the import has warned
         _warn_once(first.device.type, cause)
     return result
 

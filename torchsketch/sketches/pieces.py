@@ -48,6 +48,8 @@ def _has_mapping(tree: Any) -> bool:
 
 def are_pieces(A: Any, dim: int | None, d: int) -> bool:
     """Lists of numbers are an array, and so are several tensors of one shape that ends in d."""
+    if hasattr(type(A), "tocsr"):  # one of SciPy's sparse formats is a dict
+        return False
     if isinstance(A, Mapping) and dim != -1:
         raise ValueError("a dict of pieces is sketched along the last axis; pass dim=-1")
     if dim != -1 or not isinstance(A, Mapping | list | tuple):
