@@ -38,7 +38,7 @@ class Draw(NamedTuple):
         return ts.lstsq(form(A), b, **options).solution
 
     def allowed(self, power, stored=torch.float64):
-        """A null space that only a ridge determines takes the rounding of what is `stored` over it."""
+        """A null space that only a ridge determines takes the `stored` rounding over it."""
         hidden = float(self.ridge) and self.L.shape[1] < min(len(self.L), self.R.shape[1])
         null = (
             torch.finfo(stored).eps * float((self.L @ self.R).square().sum() / self.ridge)

@@ -74,6 +74,8 @@ def cases(n: int, whole: bool) -> dict[str, tuple[str, Callable[[torch.Tensor], 
         "gather": ("gather", of(count)),
         "srht": ("auto", of(ts.SRHT(d, 2 * n))),
         "residual": ("auto", _residual),
+        "k4096": ("shared", of(ts.CountSketch(d, 4096))),  # as for gradients, at n = 16
+        "k32768": ("scatter", of(ts.CountSketch(d, 32_768))),
         "fold": ("auto", _fold),
     }
 
@@ -124,7 +126,8 @@ def main() -> None:
     header = "kernel", "n", "dtype", "layout", "GPU", *Cost._fields
     print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
     for name in options.only:
-        columns = options.columns or ([8, 16, 32] if name == "fold" else [32, 128, 256])
+        usual = {"fold": [8, 16, 32], "k4096": [16], "k32768": [16]}
+        columns = options.columns or usual.get(name, [32, 128, 256])
         for n, dtype, flag in itertools.product(columns, (torch.float32, torch.float64), (0, 1)):
             costs = cost(name, n, dtype, bool(flag), options.whole)
             for gpu in options.gpus:
