@@ -61,6 +61,10 @@ def samples(device):
         found["_normal_sums"] = (A, b, x, w, A[:3].clone(), True, False)
         found["_sparse_sign_pieces"] = ([A, A[:7]], [3, 90], 5, 2, 7)
         found["_divide"] = found["_multiply"] = (A.clone(), A, A[:3].triu())
+        found["_small_qr"] = (A, True)
+        found["_thin_product"] = (A, A[:16].T.clone())
+        found["_sparse_thin_product"] = (*arrays, A[:16].T.clone())
+        found["_refined"] = (x[None], x.T[None].clone(), x[None].clone(), 2, 1.0)
         found["_kronecker"] = (randn(2, 256), A[:4, :1].expand(4, 4) > 0, 0.5)
         found["_paley"] = (12, A.device)
     return found

@@ -20,12 +20,13 @@ USABLE = 0.05
 _EXACT_GROWTH_COLUMNS, _PROBES = 64, 32
 # These find an extreme singular value to well within a factor of 2.
 _POWER_STEPS, _POWER_VECTORS = 6, 8
-# With more, a CPU takes the norms of columns sooner by a product and a sum, up to ten times.
+# With more in row-major order, a CPU takes norms up to ten times sooner by a product and a sum.
 _FEW_ENTRIES = 512
 
 
 def norms(t: Tensor) -> Tensor:
-    if not t.is_cpu or t.numel() < _FEW_ENTRIES:
+    by_columns = t.ndim == 2 and t.stride(0) == 1 < t.shape[1] and t.dtype == torch.float64
+    if by_columns or not t.is_cpu or t.numel() < _FEW_ENTRIES:
         return torch.linalg.vector_norm(t, dim=-2)
     return (t * t.conj()).real.sum(-2).sqrt_()
 

@@ -67,7 +67,10 @@ def _roots(t: Tensor, weights: Tensor | None) -> Tensor:
 
 def in_units(block: Block, *, may_look: bool = True) -> tuple[Tensor, Tensor]:
     """A copy of [A b] in float64, weighted and in range, and the roots of its units."""
-    joined = torch.cat(block[1:3], dim=-1).to(wide_dtype(block.A.dtype))
+    _, A, b, _ = block
+    for_lapack = may_look and A.is_cpu and A.ndim == 2  # which would transpose it more slowly
+    joined = torch.cat([A.mT, b.mT]).mT if for_lapack else torch.cat([A, b], dim=-1)
+    joined = joined.to(wide_dtype(A.dtype))
     if may_look and joined.is_cpu and block.weights is None and joined.numel():
         parts = joined.abs() if joined.is_complex() else joined  # a copy costs more than two reads
         low, high = parts.amax(-2).maximum(-parts.amin(-2)).aminmax()
@@ -83,16 +86,25 @@ def in_units(block: Block, *, may_look: bool = True) -> tuple[Tensor, Tensor]:
     return joined.mul_(halves), roots
 
 
-def reflect(Y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+def _geqrf(Y: Tensor, overwrite: bool) -> tuple[Tensor, Tensor]:
+    """On a CPU, the fresh pages of a copy cost a tenth as much as the reflections."""
+    if overwrite and Y.is_cpu and Y.ndim == 2 and Y.mT.is_contiguous():
+        return torch.geqrf(Y, out=(Y, Y.new_empty(min(Y.shape))))
+    return torch.geqrf(Y)
+
+
+def reflect(Y: Tensor, z: Tensor, *, overwrite: bool = False) -> tuple[Tensor, Tensor]:
     """R and all of Q^H z, for Y = Q R."""
-    reflectors, tau = torch.geqrf(Y)
+    reflectors, tau = _geqrf(Y, overwrite)
     size = tau.shape[-1]
     if z.numel():
         z = torch.ormqr(reflectors[..., :size], tau, z, transpose=True)
-    return reflectors[..., :size, :].triu(), z
+    R = reflectors[..., :size, :]
+    return R.triu_() if size == Y.shape[-2] else R.triu(), z
 
 
 def by_lapack(joined: Tensor, n: int) -> Tensor:
+    """The T of a triangle. `joined` may be overwritten."""
     (d, columns), leaf = joined.shape[-2:], max(_LEAF, _ROWS_A_COLUMN * n)
     leaf = _LEAF if not joined.is_cpu and 4 * n <= _LEAF else leaf
     if d >= 2 * leaf:
@@ -100,14 +112,15 @@ def by_lapack(joined: Tensor, n: int) -> Tensor:
         tops = by_lapack(leaves.unflatten(-2, (-1, leaf)), n).flatten(-3, -2)
         return by_lapack(torch.cat([tops, rest], dim=-2), n)
     k = min(d, n)
-    if columns <= 2 * n + 2:  # a few right-hand sides ride along as columns
-        T = torch.geqrf(joined)[0][..., :columns, :].triu_()
-        top, left = T[..., :k, :], T[..., k:, n:]
+    T = joined.new_zeros(*joined.shape[:-2], columns, k + 1).mT  # LAPACK's layout saves transposing
+    if columns <= min(2 * n + 2, d):  # a few right-hand sides ride along as columns
+        F = _geqrf(joined, True)[0][..., :columns, :].triu_()
+        T[..., :k, :], left = F[..., :k, :], F[..., k:, n:]
     else:
-        R, z = reflect(joined[..., :n], joined[..., n:])
-        top, left = torch.cat([R, z[..., :k, :]], dim=-1), z[..., k:, :]
-    tail = torch.nn.functional.pad(norms(left), (n, 0)).unsqueeze(-1).to(top.dtype)
-    return torch.cat([top.mT, tail], dim=-1).mT  # in LAPACK's layout, which saves transposing it
+        R, z = reflect(joined[..., :n], joined[..., n:], overwrite=True)
+        T[..., :k, :n], T[..., :k, n:], left = R, z[..., :k, :], z[..., k:, :]
+    T[..., k, n:] = norms(left)
+    return T
 
 
 def triangle_of(block: Block) -> Triangle:

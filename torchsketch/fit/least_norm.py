@@ -15,6 +15,7 @@ from ..factors.dependent import ALIKE, MOST_NOISE
 from ..factors.factor import norms
 from ..factors.fold import Triangle
 from ..factors.rank import Cut, noise_cut, rcond_cut
+from ..ops import factorise
 
 # Columns whose norms are within this factor amplify noise too little to need the echelon form.
 _EVEN_SPREAD = 64
@@ -28,6 +29,9 @@ _STEPS, _ONE_STEP = 2, 1e-9
 _NEGLIGIBLE_EPS, _NEGLIGIBLE_POWER = 128, 0.75
 # The rounding of a misfit itself, for each root of the number of its terms.
 _SUM_NOISE = 2.0**-54
+
+# x, and what `measured` says of it.
+Measured = tuple[Tensor, Tensor, Tensor]
 
 
 def relative_units(roots: Tensor) -> Tensor:
@@ -90,25 +94,34 @@ def _row_space(small: Triangle, scale: Tensor, cut: Cut, cutoff: float) -> Tenso
     return basis / cut.divisors.unsqueeze(-1)
 
 
+def _splitter(dtype: torch.dtype) -> float:
+    """Veltkamp's, which rounds to the digits of `dtype` but not to its range."""
+    return 1.0 if dtype.to_real() == torch.float64 else 2.0**29 + 1
+
+
 def measured(small: Triangle, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The root of the objective once x is rounded, and the norm of x for unit columns."""
-    if dtype != x.dtype:  # to its digits but not its range, since x may be in other units
-        spread = x * (torch.finfo(dtype).eps / torch.finfo(x.dtype).eps + 1)
-        x = spread - (spread - x)  # Veltkamp's splitting
+    if dtype != x.dtype:
+        spread = x * _splitter(dtype)
+        x = spread - (spread - x)
     misfit = torch.hypot(norms((small.R @ x).sub_(small.z)), small.tail)
     return misfit, norms(x * norms(small.R).unsqueeze(-1))
 
 
 def _solution(small: Triangle, W: Tensor, U: Tensor, steps: int = _STEPS) -> Tensor:
-    P = W @ U.mH if small.z.shape[-1] > U.shape[-1] or small.z.ndim > 2 else None
-
-    def solved(r: Tensor) -> Tensor:
-        return W @ (U.mH @ r) if P is None else P @ r
-
-    x = solved(small.z)
+    if factorise.can_refine(small.R):
+        return factorise.refined(small.R, W @ U.mH, small.z, steps, 1.0)[0]
+    x = W @ (U.mH @ small.z)
     for _ in range(steps):
-        x += solved((small.R @ x).neg_().add_(small.z))
+        x += W @ (U.mH @ (small.R @ x).neg_().add_(small.z))
     return x
+
+
+def _measured_solution(small: Triangle, W: Tensor, U: Tensor, dtype: torch.dtype) -> Measured:
+    if not factorise.can_refine(small.R):
+        return (x := _solution(small, W, U)), *measured(small, x, dtype)
+    x, left, size = factorise.refined(small.R, W @ U.mH, small.z, _STEPS, _splitter(dtype))
+    return x, torch.hypot(left, small.tail), size
 
 
 def _negligible(eps: float) -> float:
@@ -121,9 +134,9 @@ def usual_limits(dtype: torch.dtype) -> tuple[float, float]:
     return _EVEN_SPREAD, _negligible(eps) / eps
 
 
-def _keeps_fit(small: Triangle, short: Tensor, safe: Tensor, dtype: torch.dtype) -> Tensor:
+def _keeps_fit(small: Triangle, short: Measured, safe: Measured, dtype: torch.dtype) -> Tensor:
     """The fit comes before the norm: where the shortest x fits as well as the safe one."""
-    (misfit, size), (least, safe_size) = (measured(small, x, dtype) for x in (short, safe))
+    (_, misfit, size), (_, least, safe_size) = short, safe
     eps, of_b = torch.finfo(dtype).eps, norms(small.T[..., small.n :])
     slack = (2 * eps + math.sqrt(small.n) * _SUM_NOISE) * safe_size + _negligible(eps) * of_b
     # An error within the range of A adds to the square of the misfit, and may be far larger.
@@ -159,6 +172,6 @@ def shortened(
     if ((defect < _ONE_STEP) & (growth <= usual_limits(dtype)[1])).item():
         x = _solution(small, W, cut.U, 1)
         return Shortened(x, cut, W, torch.ones_like(small.tail, dtype=torch.bool))
-    short, safe = (_solution(small, each, cut.U) for each in (W, cut.W))
+    short, safe = (_measured_solution(small, each, cut.U, dtype) for each in (W, cut.W))
     is_shortest = _keeps_fit(small, short, safe, dtype)
-    return Shortened(short.where(is_shortest.unsqueeze(-2), safe), cut, W, is_shortest)
+    return Shortened(short[0].where(is_shortest.unsqueeze(-2), safe[0]), cut, W, is_shortest)

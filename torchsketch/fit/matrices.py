@@ -20,6 +20,7 @@ from ..inputs import (
     is_sparse,
     working_device,
 )
+from ..ops.factorise import small_qr
 from ..ops.gradients import transformed
 from ..ops.lapack import torch_qr
 from ..rows import sparse
@@ -28,12 +29,21 @@ from ..rows.base import Rows
 from ..rows.scaling import within_range
 from ..sketches.arguments import check_fits
 from .calls import as_member, check_factor_fits
+from .gradients import wants_gradient
 
 # Gives Q, or Q U for a square U. It may be called once.
 Finish = Callable[[Tensor | None], Tensor]
 
 # A smaller matrix takes torch less time than our Python takes.
 LEAST_BYTES = 2**21
+_REAL = torch.float32, torch.float64
+
+
+def is_bare(A: Any, seed: object) -> bool:
+    """Whether A needs no converting and has no gradient. Our checks cost as much as a small QR."""
+    plain = type(A) is Tensor and A.is_cpu and A.layout == torch.strided and A.dtype in _REAL
+    usual = plain and A.ndim >= 2 and type(seed) is int and not seed
+    return usual and not A.requires_grad and not transformed()
 
 
 def as_matrix(A: Any) -> tuple[Array, torch.device]:
@@ -104,7 +114,9 @@ def require_finite_factor(A: Tensor, factor: Tensor | None) -> None:
 
 
 def householder(A: Tensor) -> tuple[Tensor, Tensor]:
-    """torch's QR, checked, and with no negative diagonal entry."""
+    """Checked, and with no negative diagonal entry."""
+    if not wants_gradient([A]) and (found := small_qr(A, False)):
+        return found[0], found[1]
     Q, R = torch_qr(A)
     if R.is_cpu and not R.requires_grad and not transformed():  # NumPy's calls cost far less
         q, r = Q.numpy(), R.numpy()

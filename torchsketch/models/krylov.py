@@ -17,7 +17,7 @@ from ..ops.lapack import torch_qr, torch_svd, torch_svdvals
 from ..ops.memory import free_memory
 from ..ops.precision import wide_dtype
 from ..rows.scaling import OutOfRange
-from .operator import Operator
+from .operator import Operator, thin_product
 
 # Thin blocks need the fewest products in all, and with fewer columns a product is bound by memory.
 _LEAST_BLOCK, _SPARE = 16, 8
@@ -55,7 +55,7 @@ def _extended(Vh: Tensor, W: Tensor, width: int, seed: int) -> Tensor:
     W = W / W.abs().max().clamp(min=limits.tiny)
     W = W + gaussian(W, W.shape[1], len(W), seed).mT * (limits.eps / ROUNDING)
     for _ in range(3):  # the third is for a W that lay in the span of V
-        given, (W, R) = W, torch_qr(W - ((Vh @ W).mH @ Vh).mH)
+        given, (W, R) = W, torch_qr(W - thin_product(Vh.mH, thin_product(Vh, W)))
         W = W[:, :width]
         if W.is_cpu and len(R) == given.shape[1] == width:
             growth = torch.linalg.vector_norm(triangular_inverse(R)) * torch.linalg.vector_norm(
@@ -76,7 +76,7 @@ def _bases(A: Operator, width: int, seed: int) -> Iterator[tuple[Tensor, list[Te
     while done < n:
         Y = A @ fresh
         if U is not None:
-            Y -= U @ blocks[-1][:, -fresh.shape[1] :]
+            Y.addmm_(U, blocks[-1][:, -fresh.shape[1] :], alpha=-1)
         (U, R), done = _orthonormal(Y), len(Vh)
         if done < n:
             size = min(done + width, n)

@@ -6,22 +6,32 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..ops import binaries
 from ..ops.precision import product_dtype
 from ..rows import sparse
 from ..rows.base import Block, Rows
 
 # Rows that BLAS sums in the working precision.
 _RUN = 8192
-_PANEL = 256
+# With more columns in X, packing A pays, and BLAS is as fast as the native product.
+_THIN = 32
+_LINE_BYTES = 64
 
 
-def _by_panels(X: Tensor, A: Tensor) -> Tensor:
-    """X A. For a thin X, a CPU's threads are a quarter faster with a panel of columns each."""
-    whole = A.shape[1] // _PANEL * _PANEL
-    if not A.is_cpu or A.stride(1) != 1 or whole < 4 * _PANEL:
-        return X @ A
-    panels = X @ A[:, :whole].unflatten(1, (-1, _PANEL)).transpose(0, 1)
-    return torch.cat([*panels, X @ A[:, whole:]], 1)
+def thin_product(A: Tensor, X: Tensor) -> Tensor:
+    """A X, for a dense or CSR matrix A of the dtype of X."""
+    width, csr = X.shape[1], A.layout == torch.sparse_csr
+    native = binaries.on_native_cpu(A) and binaries.cpu_path() != "portable"
+    if native and not A.is_complex() and 0 < width <= _THIN and (csr or 1 in A.stride()):
+        if lacking := -width % (_LINE_BYTES // X.itemsize):
+            X = torch.nn.functional.pad(X, (0, lacking))
+        if not csr:
+            return torch.ops.sketch._thin_product(A, X)[:, :width]
+        arrays = A.values(), A.crow_indices(), A.col_indices()
+        return torch.ops.sketch._sparse_thin_product(*arrays, X)[:, :width]
+    if csr:
+        return A @ X.contiguous()
+    return A @ X if A.stride(1) == 1 else (X.mT @ A.mT).mT  # BLAS is faster along the rows
 
 
 class Operator:
@@ -51,20 +61,22 @@ class Operator:
 
     def _down(self, V: Tensor) -> Tensor:
         if self._sparse is not None:
-            Y = self._sparse[0] @ V.contiguous()
+            Y = thin_product(self._sparse[0], V)
         else:
-            Y = torch.cat([A.to(self.dtype) @ V for _, A, _, _ in self._dense_blocks()])
+            Y = torch.cat(
+                [thin_product(A.to(self.dtype), V) for _, A, _, _ in self._dense_blocks()]
+            )
         return Y if self._mean is None else Y.sub_(self._mean @ V)
 
     def _up(self, U: Tensor) -> Tensor:
         if self._sparse is not None:
-            W = self._sparse[1] @ U.contiguous()
+            W = thin_product(self._sparse[1], U)
         else:
-            W = self.rows.zeros(U.shape[1], self.rows.n)
+            W = self.rows.zeros(self.rows.n, U.shape[1])
             for at, A, _, _ in self._dense_blocks():
                 for left, right in zip(U[at : at + len(A)].split(_RUN), A.split(_RUN), strict=True):
-                    W += _by_panels(left.mH, right.to(self.dtype))
-            W = W.mH.to(self.dtype)
+                    W += thin_product(right.to(self.dtype).mT, left.conj())
+            W = W.conj().to(self.dtype)
         return W if self._mean is None else W - self._mean.conj().outer(U.sum(0))
 
     def _dense_blocks(self) -> Iterator[Block]:

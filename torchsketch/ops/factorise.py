@@ -15,6 +15,11 @@ DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, REFINED, BY_GRAM = 1, 2, 4, 8, 16, 32
 _CPU_COLUMNS, _CPU_SIDE_ENTRIES = 128, 2**15
 # Jacobi's sweeps cost a CPU more than LAPACK's SVD beyond this shape.
 _CPU_JACOBI = 256, 32
+# LAPACK's blocked QR is the faster beyond so many entries. With pivoting it has no blocks, and the
+# limit is the level-3 cache. More rows than the last would lengthen the plain sums.
+_QR_ENTRIES, _PIVOTED_BYTES, _QR_ROWS = 2**16, 2**24, 2048
+# Up to this many entries in R, a batched product costs torch more in calls than in arithmetic.
+_REFINED_ENTRIES = 1024
 # What a warp can hold, as in csrc/common/params.h.
 _CUDA_COLUMNS, _CUDA_JACOBI, _CUDA_LEAST_NORM_COLUMNS = 48, (64, 48), 32
 # torch gives more right-hand sides than this to a solver that is slow, and wrong for batches.
@@ -62,6 +67,33 @@ def shorten(T: Tensor, flags: Tensor, x: Tensor, limits: tuple[float, float, flo
     """Makes x that of least norm where A lacks rank. Returns the ranks, or -1 where it cannot."""
     members = T.reshape(-1, *T.shape[-2:]), flags.view(-1), x.view(flags.numel(), *x.shape[-2:])
     return _call("_least_norm", *members, *limits).view(flags.shape)
+
+
+def small_qr(A: Tensor, pivoting: bool) -> tuple[Tensor, ...] | None:
+    """Q, an R with no negative diagonal entry, and the pivots, without a gradient.
+
+    None if this is not work for the native op, or A is not finite or near the ends of the range.
+    """
+    if not binaries.on_native_cpu(A) or A.dtype not in (torch.float32, torch.float64):
+        return None
+    *batch, d, n = A.shape
+    most = _PIVOTED_BYTES // A.itemsize if pivoting else _QR_ENTRIES
+    if d > _QR_ROWS or d * n > most or not A.numel():
+        return None
+    found = _call("_small_qr", A.flatten(0, -3) if len(batch) > 1 else A, pivoting)
+    if not found[3]:
+        return None
+    return tuple(t.unflatten(0, batch) for t in found[:3]) if len(batch) > 1 else found[:3]
+
+
+def can_refine(R: Tensor) -> bool:
+    suits = binaries.on_native_cpu(R) and R.dtype == torch.float64 and R.ndim == 3
+    return suits and R.shape[1] * R.shape[2] <= _REFINED_ENTRIES
+
+
+def refined(R: Tensor, P: Tensor, z: Tensor, steps: int, splitter: float) -> tuple[Tensor, ...]:
+    """x = P z, refined on R x = z. Then |z - R x| and |x| for unit columns, of x as it is split."""
+    return _call("_refined", R, P, z, steps, splitter)
 
 
 def is_small_svd(t: Tensor) -> bool:

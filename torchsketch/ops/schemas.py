@@ -21,6 +21,11 @@ _SCHEMAS = (
     "_fold_solve(Tensor A, Tensor b, Tensor? weights, Tensor? ridge, float doubtful, float "
     "benign, float noise, float gain, float gram) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     "_small_svd(Tensor A) -> (Tensor, Tensor, Tensor)",
+    "_small_qr(Tensor A, bool pivoting) -> (Tensor, Tensor, Tensor, bool)",
+    "_thin_product(Tensor A, Tensor X) -> Tensor",
+    "_sparse_thin_product(Tensor values, Tensor starts, Tensor columns, Tensor X) -> Tensor",
+    "_refined(Tensor R, Tensor inverse, Tensor z, int steps, float splitter) -> (Tensor, Tensor, "
+    "Tensor)",
     "_divide(Tensor(a!) Q, Tensor? A, Tensor R) -> ()",
     "_multiply(Tensor(a!) Q, Tensor? A, Tensor R) -> ()",
     "_sparse_sign_pieces(Tensor[] pieces, int[] offsets, SymInt k, int nnz, int seed) -> Tensor",

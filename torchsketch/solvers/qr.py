@@ -21,11 +21,13 @@ from ..fit.matrices import (
     each_matrix,
     factorable_rows,
     householder,
+    is_bare,
     is_tall,
     orthogonalise,
     require_finite_factor,
 )
 from ..inputs import Array, is_sparse
+from ..ops.factorise import small_qr
 from ..ops.gradients import refusing, tracked, transformed
 from ..ops.lapack import torch_qr
 from ..rows.base import Block
@@ -62,6 +64,8 @@ def qr(A: Any, mode: str = "reduced", *, pivoting: bool = False, seed: int | Non
     """
     if mode not in ("reduced", "r"):
         raise ValueError(f'mode must be "reduced" or "r", not {mode!r}')
+    if mode == "reduced" and not pivoting and is_bare(A, seed) and (found := small_qr(A, False)):
+        return QRResult(found[0], found[1])
     seed, followed = resolve_seed(seed), tracked(_NAME, [A]) if is_sparse(A) else []
     matrix, device = as_matrix(A)
     differentiated = wants_gradient([matrix])
@@ -120,6 +124,8 @@ def triangle(A: Array, device: torch.device, seed: int) -> Tensor:
 
 def _pivoted(R: Tensor) -> tuple[Tensor, ...]:
     """U, T and p with R[:, p] = U T."""
+    if found := small_qr(R, True):
+        return found
     order = pivots(R)
     return *householder(R.take_along_dim(order.unsqueeze(-2), -1)), order
 
@@ -133,6 +139,8 @@ def _with_pivots(A: Array, device: torch.device, seed: int) -> tuple[Tensor, ...
     if _is_tall(A) and not wants_gradient([A]):
         return each_matrix(A, one)
     M = as_dense(A, device)
+    if not wants_gradient([M]) and (found := small_qr(M, True)):
+        return found
     require_finite_factor(M, None)
     thin = M.shape[-2] > 2 * M.shape[-1] and not transformed()
     order = pivots(triangle(M, device, seed) if thin else M, may_look=not transformed())

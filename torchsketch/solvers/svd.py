@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..fit import matrices
 from ..fit.calls import eager
 from ..fit.factor_gradients import DifferentiableSVD
 from ..fit.gradients import wants_gradient
@@ -16,6 +17,7 @@ from ..fit.matrices import (
     dtype_of,
     each_matrix,
     factorable_rows,
+    is_bare,
     is_tall,
     orthogonalise,
     require_finite_factor,
@@ -34,12 +36,18 @@ class SVDResult(NamedTuple):
     Vh: Tensor
 
 
-@eager
 def svd(A: Any, full_matrices: bool = False, *, seed: int | None = 0) -> SVDResult:
     """A = U diag(S) Vh for A of shape (..., d, n) and any rank, with min(d, n) falling values in S.
 
     Equivalent to `torch.linalg.svd(A, full_matrices)`, up to the signs of the vectors.
     """
+    if not torch.compiler.is_compiling() and is_bare(A, seed) and A.nbytes < matrices.LEAST_BYTES:
+        return SVDResult(*_by_torch(A, bool(full_matrices)))
+    return _svd(A, full_matrices, seed)
+
+
+@eager
+def _svd(A: Any, full_matrices: bool, seed: int | None) -> SVDResult:
     seed, followed = resolve_seed(seed), tracked(_NAME, [A]) if is_sparse(A) else []
     matrix, device = as_matrix(A)
     if full_matrices or not is_oblong(matrix):
@@ -64,7 +72,9 @@ def _by_torch(A: Tensor, full_matrices: bool) -> tuple[Tensor, ...]:
         require_finite_factor(A, None)
         raise
     S = fields[1]
-    if not transformed() and not math.isfinite((S.numpy(force=True) if S.is_cpu else S).sum()):
+    if not transformed() and not math.isfinite(
+        sum(S.tolist()) if S.ndim == 1 else S.detach().sum()
+    ):
         require_finite_factor(A, S)
     return fields
 

@@ -71,6 +71,36 @@ struct RightFactorParams {
   void* q;
 };
 
+// a[:, order] = q r for each member, with no negative entry on the diagonal of r. The results are
+// contiguous and thin.
+struct QrParams {
+  Batch a;
+  int64_t members;
+  bool pivoting;
+  void *q, *r;
+  int64_t* order;
+};
+
+// y = a x, all of one type. x and y are contiguous, and `width` is whole cache lines.
+template <class Left>
+struct ThinParams {
+  Left a;
+  const void* x;
+  void* y;
+  int64_t width;
+};
+using ThinProductParams = ThinParams<Matrix>;
+using SparseThinProductParams = ThinParams<Csr>;
+
+// x = inverse z, and then so many steps of refinement on r x = z, all in float64. With x rounded by
+// Veltkamp's `splitter`, misfit is |z - r x|, and size is |x| for columns of unit norm.
+struct RefinedParams {
+  Batch r, inverse, z;
+  int64_t members, steps;
+  double splitter;
+  double *x, *misfit, *size;
+};
+
 // y = scale * (h kron H) x for each of `count` contiguous vectors, where H has order 2^bits.
 struct KroneckerParams {
   const void* x;
@@ -100,6 +130,10 @@ struct Kernels {
   void (*small_svd)(const Context&, const SvdParams&);
   void (*divide)(const Context&, const RightFactorParams&);
   void (*multiply)(const Context&, const RightFactorParams&);
+  bool (*small_qr)(const Context&, const QrParams&);  // false if A is not finite, or out of range
+  void (*thin_product)(const Context&, const ThinProductParams&);
+  void (*sparse_thin_product)(const Context&, const SparseThinProductParams&);
+  void (*refined)(const Context&, const RefinedParams&);
 };
 
 extern const Kernels portable_kernels;

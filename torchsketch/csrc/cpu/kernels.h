@@ -32,12 +32,15 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 #include "fold.h"
 #include "fwht.h"
 #include "gaussian.h"
+#include "householder.h"
 #include "jacobi.h"
 #include "kronecker.h"
 #include "multiply.h"
 #include "normal_sums.h"
+#include "refined.h"
 #include "sparse_sums.h"
 #include "srht.h"
+#include "thin_product.h"
 
 #if defined(SKETCH_TARGET) && defined(__clang__)
 #pragma clang attribute pop
@@ -59,6 +62,10 @@ const Kernels SKETCH_TABLE = {SKETCH_NAME,
                               run_fold,
                               run_small_svd,
                               run_divide,
-                              run_multiply};
+                              run_multiply,
+                              run_small_qr,
+                              run_thin_product,
+                              run_sparse_thin_product,
+                              run_refined};
 
 }  // namespace sketch::cpu

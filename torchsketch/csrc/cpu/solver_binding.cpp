@@ -82,6 +82,70 @@ void right_factor_op(Tensor q, Optional a, Tensor r) {
                                     {as_matrix(source), r.const_data_ptr(), q.mutable_data_ptr()});
 }
 
+// The last is false, and the others unset, if A is not finite or too near the ends of the range.
+std::tuple<Tensor, Tensor, Tensor, bool> small_qr_op(Tensor a, bool pivoting) {
+  require_acc_type(a);
+  const Batch batch = as_batch(a);
+  require(a.numel() > 0, "A must not be empty");
+  const int64_t k = lesser(batch.rows, batch.cols);
+  Session session(a);
+  Tensor q = session.empty(for_each_member(a, {batch.rows, k}), a.scalar_type());
+  Tensor r = session.empty(for_each_member(a, {k, batch.cols}), a.scalar_type());
+  Tensor order = session.empty(for_each_member(a, {batch.cols}), ScalarType::Long);
+  const bool in_range = session.context.kernels.small_qr(
+      session.context, {batch, a.dim() == 3 ? a.size(0) : 1, pivoting, q.mutable_data_ptr(),
+                        r.mutable_data_ptr(), data_of<int64_t>(order)});
+  return {q, r, order, in_range};
+}
+
+// Checks X, packs it, and makes the result.
+Tensor thin_result(Session& session, const Tensor& a, int64_t rows, Tensor& x) {
+  require(a.scalar_type() == x.scalar_type(), "A and X must have one dtype");
+  require(x.size(1) > 0 && x.size(1) * x.element_size() % 64 == 0,
+          "a row of X must be whole cache lines");
+  x = packed(x);
+  return session.empty({rows, x.size(1)}, a.scalar_type());
+}
+
+Tensor thin_product_op(Tensor a, Tensor x) {
+  require_acc_type(a);
+  require(a.dim() == 2 && x.dim() == 2 && a.size(1) == x.size(0),
+          "A and X must be matrices that can be multiplied");
+  Session session(a);
+  Tensor y = thin_result(session, a, a.size(0), x);
+  session.context.kernels.thin_product(
+      session.context, {as_matrix(a), x.const_data_ptr(), y.mutable_data_ptr(), x.size(1)});
+  return y;
+}
+
+Tensor sparse_thin_product_op(Tensor values, Tensor starts, Tensor columns, Tensor x) {
+  require(x.dim() == 2, "X must be a matrix");
+  const Csr a = as_csr(values, starts, columns, x.size(0));
+  Session session(values);
+  Tensor y = thin_result(session, values, a.rows, x);
+  session.context.kernels.sparse_thin_product(
+      session.context, {a, x.const_data_ptr(), y.mutable_data_ptr(), x.size(1)});
+  return y;
+}
+
+std::tuple<Tensor, Tensor, Tensor> refined_op(Tensor r, Tensor inverse, Tensor z, int64_t steps,
+                                              double splitter) {
+  for (const Tensor* t : {&r, &inverse, &z})
+    require(t->dim() == 3 && t->scalar_type() == ScalarType::Double, "all must be float64 batches");
+  const int64_t members = r.size(0), k = r.size(1), n = r.size(2), m = z.size(2);
+  require_shape(inverse, {members, n, k}, "the inverse");
+  require_shape(z, {members, k, m}, "z");
+  require(steps >= 0, "steps must not be negative");
+  Session session(r);
+  Tensor x = session.empty({members, n, m}, ScalarType::Double);
+  Tensor misfit = session.empty({members, m}, ScalarType::Double);
+  Tensor size = session.empty({members, m}, ScalarType::Double);
+  session.context.kernels.refined(
+      session.context, {as_batch(r), as_batch(inverse), as_batch(z), members, steps, splitter,
+                        doubles(x), doubles(misfit), doubles(size)});
+  return {x, misfit, size};
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
@@ -90,6 +154,10 @@ STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   register_factor_ops<Session>(m, "");
   m.impl("_divide", TORCH_BOX(&right_factor_op<&Kernels::divide>));
   m.impl("_multiply", TORCH_BOX(&right_factor_op<&Kernels::multiply>));
+  m.impl("_small_qr", TORCH_BOX(&small_qr_op));
+  m.impl("_thin_product", TORCH_BOX(&thin_product_op));
+  m.impl("_sparse_thin_product", TORCH_BOX(&sparse_thin_product_op));
+  m.impl("_refined", TORCH_BOX(&refined_op));
 }
 
 }  // namespace sketch::cpu

@@ -53,6 +53,13 @@ constexpr int64_t kOwnGramColumns = 512;
 // The terms of a product with a right factor that are summed at once.
 constexpr int kProductDepth = 192;
 
+// A thin product reads a row-major A in tiles of this size. Of a column-major one it reads as many
+// columns side by side as the prefetcher follows, into sums that stay in the level-2 cache.
+constexpr int64_t kThinRowHeight = 8, kThinRowDepth = 1024;
+constexpr int64_t kThinColumnDepth = 16, kThinSumBytes = 128 << 10;
+// The entries of a sparse A by which the prefetch of X runs ahead.
+constexpr int64_t kThinSparseLead = 24;
+
 // Up to this many columns, each thread sums a sparse Gram matrix of its own.
 constexpr int64_t kCopiedGramColumns = 1024;
 
