@@ -102,6 +102,53 @@ auto scatter_for(int64_t width, bool cached) {
   }
 }
 
+// For a few columns of a column-major A, which the prefetcher can follow side by side. Squares are
+// transposed in registers and added from there. Lanes beyond the last column repeat it.
+template <class A, int Nnz>
+void scatter_squares(const Matrix& a, const Buckets& buckets, const Tile& t, A* sums,
+                     int64_t width) {
+  constexpr int kSide = kLanes<A>, kLine = kLineBytes / sizeof(A);
+  const A* columns[kSquareColumns];
+  for (int64_t c = 0; c < width; ++c) columns[c] = a.at<A>(0, t.col + lesser(c, t.cols - 1));
+  const int nnz = Nnz ? Nnz : buckets.nnz;
+  for_code_blocks(buckets, t.row, t.row + t.rows,
+                  [&](int64_t row, int count, const CodeBlock& block) {
+    const int whole = count / kSide * kSide;
+    // The lines of the columns may share a set of the cache. So no more are read at once than it
+    // has ways, and each is fetched from another distance.
+    for (int64_t c = 0; c < width; c += kSide) {
+      const A* own[kSide];
+      for (int j = 0; j < kSide; ++j) own[j] = columns[c + j] + row;
+      A* const panel = sums + c;
+      const int64_t pitch = width;
+      for (int i = 0; i < whole; i += kSide) {
+        if (i % kLine == 0) {
+          SKETCH_UNROLL
+          for (int j = 0; j < kSide; ++j)
+            prefetch(own[j] + i, (kSquareLead + c + j) * kLineBytes, 1);
+        }
+        Vec<A> square[kSide];
+        load_rows(own, i, square);
+        for (int s = 0; s < nnz; ++s) {
+          SKETCH_UNROLL
+          for (int j = 0; j < kSide; ++j) {
+            const Code code = block.codes[s][i + j];
+            A* const y = panel + (code >> 1) * pitch;
+            store(y, mul_add(square[j], splat(sign_of<A>(code)), load(y)));
+          }
+        }
+      }
+    }
+    for (int i = whole; i < count; ++i) {
+      for (int s = 0; s < nnz; ++s) {
+        const Code code = block.codes[s][i];
+        for (int64_t c = 0; c < t.cols; ++c)
+          sums[(code >> 1) * width + c] += sign_of<A>(code) * columns[c][row + i];
+      }
+    }
+  });
+}
+
 // One worker's way from tiles of A into its sums.
 template <class T>
 class Scatterer {
@@ -125,6 +172,9 @@ class Scatterer {
                  block, none);
       });
     }
+    if (std::is_same_v<T, A> && a.row_stride == 1 && width_ > 1 && width_ <= kSquareColumns)
+      return (buckets.nnz == 1 ? scatter_squares<A, 1> : scatter_squares<A, 0>)(a, buckets, t, sums,
+                                                                                width_);
     // Short rows of sums outside the cache are fetched while their block is transposed.
     const bool fetches = !cached_ && bytes_ * buckets.nnz <= kFetchedSumBytes;
     const auto add_rows = scatter_for<A, true>(width_, cached_ || fetches);

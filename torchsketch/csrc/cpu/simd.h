@@ -42,6 +42,7 @@ SKETCH_INLINE Vec<double> load_wide(const double* p) { return load(p); }
 
 // load_first and store_first touch `count` elements, fewer than a vector. Other lanes load as 0.
 // low_product multiplies the lower halves of 64-bit lanes, and high_half brings the upper down.
+// high_product is the upper half of the product of 32-bit lanes.
 #if SKETCH_VECTOR_BYTES == 64
 SKETCH_INLINE Vec<uint64_t> low_product(Vec<uint64_t> a, uint64_t b) {
   return Vec<uint64_t>(_mm512_maskz_mul_epu32(0xff, __m512i(a), _mm512_set1_epi64(b)));
@@ -71,11 +72,10 @@ SKETCH_INLINE Vec<float> mul_add(Vec<float> a, Vec<float> b, Vec<float> c) {
   return _mm512_fmadd_ps(a, b, c);
 }
 #elif SKETCH_VECTOR_BYTES == 32
-SKETCH_INLINE Vec<uint64_t> low_product(Vec<uint64_t> a, uint64_t b) {
-  return Vec<uint64_t>(_mm256_mul_epu32(__m256i(a), _mm256_set1_epi64x(b)));
-}
-SKETCH_INLINE Vec<uint64_t> high_half(Vec<uint64_t> a) {
-  return Vec<uint64_t>(_mm256_shuffle_epi32(__m256i(a), 0xb1));
+SKETCH_INLINE Vec<uint32_t> high_product(Vec<uint32_t> a, uint32_t b) {
+  const __m256i factor = _mm256_set1_epi32(b), even = _mm256_mul_epu32(__m256i(a), factor);
+  const __m256i odd = _mm256_mul_epu32(_mm256_shuffle_epi32(__m256i(a), 0xb1), factor);
+  return Vec<uint32_t>(_mm256_blend_epi32(_mm256_shuffle_epi32(even, 0xb1), odd, 0xaa));
 }
 SKETCH_INLINE Vec<double> load_wide(const float* p) { return _mm256_cvtps_pd(_mm_loadu_ps(p)); }
 SKETCH_INLINE __m256i first_words(int count) {
@@ -158,6 +158,41 @@ SKETCH_INLINE void transpose(Vec<T> (&v)[kLanes<T>]) {
     }
     transpose<T, 2 * Distance>(v);
   }
+}
+
+// v[i] gets element `row + i` of each column.
+template <class T>
+SKETCH_INLINE void load_rows(const T* const* columns, int64_t row, Vec<T> (&v)[kLanes<T>]) {
+#if SKETCH_VECTOR_BYTES == 32
+  // The loads do the step across the halves of a vector, whose shuffles are the slowest.
+  constexpr int kHalf = kLanes<T> / 2;
+  SKETCH_UNROLL
+  for (int at = 0; at < kLanes<T>; at += kHalf) {
+    __m256 r[kHalf];
+    SKETCH_UNROLL
+    for (int i = 0; i < kHalf; ++i) {
+      const auto half = [&](int c) {
+        return reinterpret_cast<const float*>(columns[c] + row + at);
+      };
+      r[i] = _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(half(i))),
+                                  _mm_loadu_ps(half(i + kHalf)), 1);
+    }
+    if constexpr (kHalf == 4) {
+      const __m256 a = _mm256_unpacklo_ps(r[0], r[1]), b = _mm256_unpackhi_ps(r[0], r[1]);
+      const __m256 c = _mm256_unpacklo_ps(r[2], r[3]), d = _mm256_unpackhi_ps(r[2], r[3]);
+      r[0] = a, r[1] = c, r[2] = b, r[3] = d;
+    }
+    SKETCH_UNROLL
+    for (int i = 0; i < kHalf; i += 2) {
+      v[at + i] = Vec<T>(_mm256_shuffle_ps(r[i], r[i + 1], 0x44));
+      v[at + i + 1] = Vec<T>(_mm256_shuffle_ps(r[i], r[i + 1], 0xee));
+    }
+  }
+#else
+  SKETCH_UNROLL
+  for (int i = 0; i < kLanes<T>; ++i) v[i] = load(columns[i] + row);
+  transpose<T>(v);
+#endif
 }
 
 // The sum of the lanes, in every lane.

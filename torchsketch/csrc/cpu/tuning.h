@@ -15,6 +15,8 @@ constexpr int64_t kColumnPrefetchBytes = 1024;
 constexpr int64_t kSumPrefetchBytes = 2048;
 // A block's sums are fetched all at once if each row adds to at most this much of them.
 constexpr int64_t kFetchedSumBytes = 256;
+// So many columns of a column-major A are read side by side, and fetched so many lines ahead.
+constexpr int64_t kSquareColumns = 16, kSquareLead = 4;
 // Rows that are hashed at once.
 constexpr int kHashRows = 64;
 
