@@ -98,7 +98,7 @@ struct Sample {
 
 // The last levels of block j, for the samples that take the same rows: 2 Radix rows, `stride` apart
 // from x on. The very last level is made only for the samples. Their bits from `shift` on say
-// which.
+// which. `sums` has a row for each, in their order.
 template <class A, int Radix>
 void add_samples(const A* x, int64_t stride, const Sample* begin, const Sample* end, int shift,
                  int64_t j, A* sums, int64_t width) {
@@ -116,9 +116,12 @@ void add_samples(const A* x, int64_t stride, const Sample* begin, const Sample* 
       const A* const high = Radix > 1 ? halves[1][bits % Radix] : x + stride + c;
       const Vec<A> inner = splat(sign_of<A>(bits / Radix));
       const Vec<A> outer = splat(sign_of<A>(__builtin_parityll(bits / (2 * Radix) & j)));
-      A* const y = sums + s->place * width + c;
-      for (int64_t i = 0; i < cols; i += kLanes<A>)
+      A* const y = sums + (s - begin) * width + c;
+      const int64_t later = (end - begin) * width * sizeof(A);  // the sums of the next samples
+      for (int64_t i = 0; i < cols; i += kLanes<A>) {
+        prefetch(y + i, later, 1);
         store(y + i, mul_add(mul_add(load(high + i), inner, load(low + i)), outer, load(y + i)));
+      }
     }
   }
 }
@@ -169,13 +172,18 @@ void sample_transform(const Context& context, const SrhtParams& p) {
         const A* const x = block + row / kPieceRows * pitch + row % kPieceRows * width;
         ++next;
         if (width == 1) {
-          sums[s->place] += sign_of<A>(__builtin_parityll((s->row >> shift) & j)) * *x;
+          sums[s - samples] += sign_of<A>(__builtin_parityll((s->row >> shift) & j)) * *x;
           continue;
         }
         while (next < samples + k && (next->row & mask) == row) ++next;
-        add(x, size >> last_bits, s, next, shift, j, sums, width);
+        add(x, size >> last_bits, s, next, shift, j, sums + (s - samples) * width, width);
       }
     }
+    // Until here the sums were in the order of the samples, in which memory is read straight
+    // through.
+    std::copy_n(sums, k * width, block);
+    for (int64_t i = 0; i < k; ++i)
+      std::copy_n(block + i * width, width, sums + samples[i].place * width);
   };
   sum_panels(context, plan, a, k, A(1 / std::sqrt(double(k))), static_cast<A*>(p.y), add_tile);
 }
