@@ -143,50 +143,44 @@ SKETCH_DEVICE void take_column(const FoldArgs& args, FoldTask& task, int h,
 template <class T>
 __global__ void __launch_bounds__(kFoldWarps* kWarp, kFoldBlocks) fold_kernel(FoldArgs args) {
   FoldTask task(args.layout);
-  for (int64_t block = blockIdx.x; block < args.stage.blocks; block += gridDim.x) {
-    task.take(args, block);
-    task.folder.clear();
-    const int64_t rest = greater<int64_t>(0, args.stage.inputs - task.first);
-    const int rows = task.live ? int(lesser<int64_t>(rest, args.stage.share)) : 0;
-    SKETCH_ROLLED
-    for (int done = 0; __any_sync(kWholeWarp, done < rows); done += kFoldRows) {
-      const int64_t top = task.first + done;
-      read_rows<T>(args, task, top, greater(0, lesser(rows - done, kFoldRows)));
-      if (done + 2 * kFoldRows <= rows) prefetch_rows<T>(args.p.a, task, top + kFoldRows);
-      if (args.refines) subtract_fit(args, task);
-      RowBlock entries;
-      take_column(args, task, 0, entries[0]);
-      take_column(args, task, 1, entries[1]);
-      __syncwarp();
-      task.folder.fold(entries, 0);
-    }
-    task.join_group(args);
-    task.store(args);
-    __syncthreads();
+  task.take(args, args.first_block + blockIdx.x);
+  task.folder.clear();
+  const int64_t rest = greater<int64_t>(0, args.stage.inputs - task.first);
+  const int rows = task.live ? int(lesser<int64_t>(rest, args.stage.share)) : 0;
+  SKETCH_ROLLED
+  for (int done = 0; __any_sync(kWholeWarp, done < rows); done += kFoldRows) {
+    const int64_t top = task.first + done;
+    read_rows<T>(args, task, top, greater(0, lesser(rows - done, kFoldRows)));
+    if (done + 2 * kFoldRows <= rows) prefetch_rows<T>(args.p.a, task, top + kFoldRows);
+    if (args.refines) subtract_fit(args, task);
+    RowBlock entries;
+    take_column(args, task, 0, entries[0]);
+    take_column(args, task, 1, entries[1]);
+    __syncwarp();
+    task.folder.fold(entries, 0);
   }
+  task.join_group(args);
+  task.store(args);
 }
 
 static __global__ void __launch_bounds__(kFoldWarps* kWarp, kFoldBlocks)
     join_kernel(FoldArgs args) {
   FoldTask task(args.layout);
   const int cols = args.layout.cols;
-  for (int64_t block = blockIdx.x; block < args.stage.blocks; block += gridDim.x) {
-    task.take(args, block);
-    SKETCH_ROLLED
-    for (int turn = 0; turn < args.stage.share; ++turn) {
-      const bool present = task.live && task.first + turn < args.stage.inputs;
-      const int64_t index = present ? task.member * args.stage.inputs + task.first + turn : 0;
-      const double* const from = args.from + index * args.layout.stored();
-      const auto get = [=](int row, int col) { return read(from + row * cols + col); };
-      turn ? task.folder.join(present, get) : task.folder.start(present, get);
-    }
-    task.join_group(args);
-    if (args.to) {
-      task.store(args);
-    } else if (__any_sync(kWholeWarp, task.leads())) {
-      Finisher(args, task).run();
-    }
-    __syncthreads();
+  task.take(args, args.first_block + blockIdx.x);
+  SKETCH_ROLLED
+  for (int turn = 0; turn < args.stage.share; ++turn) {
+    const bool present = task.live && task.first + turn < args.stage.inputs;
+    const int64_t index = present ? task.member * args.stage.inputs + task.first + turn : 0;
+    const double* const from = args.from + index * args.layout.stored();
+    const auto get = [=](int row, int col) { return read(from + row * cols + col); };
+    turn ? task.folder.join(present, get) : task.folder.start(present, get);
+  }
+  task.join_group(args);
+  if (args.to) {
+    task.store(args);
+  } else if (__any_sync(kWholeWarp, task.leads())) {
+    Finisher(args, task).run();
   }
 }
 
@@ -207,11 +201,14 @@ void fold(const Context& context, const FoldParams& p) {
   const auto first = p.a.dtype == Dtype::kFloat64 ? fold_kernel<double> : fold_kernel<float>;
   for (int round = 0; round <= may_refine; ++round) {
     for (size_t i = 0; i < stages.size(); ++i) {
-      const FoldArgs args{p,         layout, stages[i], i ? stacks[i - 1] : nullptr,
-                          stacks[i], base,   round > 0};
-      launch(context, i ? "join" : "fold", i ? join_kernel : first,
-             grid_for(context.device, stages[i].blocks), layout.warps * kWarp,
-             layout.shared_bytes(), args);
+      // A loop over blocks in the kernel would cost it the last of its registers.
+      for (int64_t done = 0; done < stages[i].blocks; done += context.device.max_grid) {
+        const FoldArgs args{p,         layout, stages[i], done, i ? stacks[i - 1] : nullptr,
+                            stacks[i], base,   round > 0};
+        launch(context, i ? "join" : "fold", i ? join_kernel : first,
+               grid_for(context.device, stages[i].blocks - done), layout.warps * kWarp,
+               layout.shared_bytes(), args);
+      }
     }
   }
 }

@@ -9,10 +9,11 @@ struct FoldArgs {
   FoldParams p;
   FoldLayout layout;
   FoldStage stage;
-  const double* from;  // members x inputs triangles
-  double* to;          // members x parts triangles, or null in the launch that finishes
-  double* base;        // members x n x m: the x that is refined, or null if none can be
-  bool refines;        // b - A base stands for b, in the members that have kRefined
+  int64_t first_block;  // of this launch, in the stage
+  const double* from;   // members x inputs triangles
+  double* to;           // members x parts triangles, or null in the launch that finishes
+  double* base;         // members x n x m: the x that is refined, or null if none can be
+  bool refines;         // b - A base stands for b, in the members that have kRefined
 };
 
 struct FoldTask {
@@ -21,7 +22,7 @@ struct FoldTask {
   int64_t* origins;        // of the warp
   Folder folder;
   int place;  // in its group
-  int64_t member, part, first;
+  int64_t member, output, first;
   bool live;
 
   SKETCH_DEVICE explicit FoldTask(const FoldLayout& layout)
@@ -36,11 +37,10 @@ struct FoldTask {
     const FoldStage& stage = args.stage;
     const int in_block = threadIdx.x / kWarp * args.layout.teams + team.index;
     const int groups = args.layout.warps * args.layout.teams / stage.group;
-    const int64_t task = block * groups + in_block / stage.group;
+    output = block * groups + in_block / stage.group;
     place = in_block % stage.group;
-    member = task / stage.parts;
-    part = task - member * stage.parts;
-    first = (part * stage.group + place) * stage.share;
+    member = output / stage.parts;
+    first = ((output - member * stage.parts) * stage.group + place) * stage.share;
     live = team.exists && in_block < groups * stage.group && member < args.p.members;
     if (live && args.refines) live = read(args.p.status + member) & kRefined;
   }
@@ -67,7 +67,7 @@ struct FoldTask {
 
   SKETCH_DEVICE void store(const FoldArgs& args) const {
     const int n = args.layout.n, cols = args.layout.cols;
-    double* const out = args.to + (member * args.stage.parts + part) * args.layout.stored();
+    double* const out = args.to + output * args.layout.stored();
     SKETCH_UNROLL
     for (int h = 0; h < 2; ++h) {
       const int c = folder.column[h];

@@ -194,6 +194,11 @@ class Folder {
     }
   }
 
+  SKETCH_DEVICE static void exchange(double& x, double& y) {
+    const double given = x;
+    x = y, y = given;
+  }
+
   // Exchanges the row of the triangle with that of the block which is largest in v, if one leads.
   template <int Own>
   SKETCH_DEVICE static void take_pivot(RowBlock& block, double (&v)[kFoldRows], double (&row)[2],
@@ -208,20 +213,15 @@ class Folder {
       best = greater(size, best);
     }
     if (place < 0) return;
-    const auto exchange = [place](double (&entries)[kFoldRows], double& other) {
-      const double given = other;
-      SKETCH_UNROLL
-      for (int i = 0; i < kFoldRows; ++i) {
-        other = i == place ? entries[i] : other;
-        entries[i] = i == place ? given : entries[i];
-      }
-    };
-    exchange(v, lead);
     SKETCH_UNROLL
-    for (int h = Own; h < 2; ++h) {
-      exchange(block[h], row[h]);
-      row[h] = lead < 0 ? -row[h] : row[h];
+    for (int i = 0; i < kFoldRows; ++i) {
+      if (i != place) continue;
+      exchange(v[i], lead);
+      SKETCH_UNROLL
+      for (int h = Own; h < 2; ++h) exchange(block[h][i], row[h]);
     }
+    SKETCH_UNROLL
+    for (int h = Own; h < 2; ++h) row[h] = lead < 0 ? -row[h] : row[h];
   }
 
   const Team team_;
