@@ -13,6 +13,7 @@ settings.load_profile("seeded")
 
 needs_gpu = pytest.mark.cuda
 CUDA = pytest.param("cuda", marks=needs_gpu)
+native_only = pytest.mark.skipif(not binaries.HAS_CPU, reason="is about a compiled kernel")
 ON_STANDIN = "STANDIN_ROUTER" in os.environ
 collect_ignore = [] if ON_STANDIN else ["standin"]
 

@@ -35,6 +35,23 @@ def test_one_quantity_in_two_units(device, order):
     torch.testing.assert_close(x.cpu().double(), gelsd(A, b), rtol=1e-5, atol=0)
 
 
+@pytest.mark.parametrize("exponent", [-30, -60, -200])
+@pytest.mark.parametrize("place", [0, -1])
+def test_two_units_among_many_columns(device, exponent, place):
+    B, b = randn(12_000, 60), randn(12_000)
+    tiny, y = B[:, 5:6] * 2.0**exponent, gelsd(B, b)
+    A = torch.cat([tiny, B] if place == 0 else [B, tiny], 1)
+    x = ts.lstsq(A.to(device), b.to(device)).solution.cpu()
+    assert error(x[1:] if place == 0 else x[:-1], y) < 1e-13 and abs(x[place]) < 1e-8 * abs(y[5])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_ill_conditioned_wide_matrix_with_any_b(device, seed):
+    torch.manual_seed(seed)
+    A, b = conditioned(3000, 20, 1e9)[0].T, randn(20, 8)
+    assert error(ts.lstsq(A.to(device), b.to(device)).solution, gelsd(A, b)) < 1e-5
+
+
 def test_a_total_that_was_rounded_to_15_digits(device):
     for _ in range(40):
         A = randn(6, 2)

@@ -6,7 +6,7 @@ import torch
 import torchsketch as ts
 from torchsketch.ops import factorise
 
-from ..conftest import ON_STANDIN
+from ..conftest import ON_STANDIN, native_only
 from ..support import LAYOUTS, backward_error, conditioned, error, gelsd, gram, randn
 
 EPS = 2**-52
@@ -46,6 +46,7 @@ def test_no_scale_overflows_or_underflows(backend, exponent, weight):
     assert not info.any() and error(found[:, ::2], x[::2].expand(3, 2)) < 10 * EPS
 
 
+@native_only
 def test_the_error_does_not_grow_with_the_height(backend):
     for d in (2**10, 2**14, 2**18 if ON_STANDIN else 2**22):
         A = torch.randint(1, 1000, (d, 3)).double()  # whose squares add up exactly
@@ -53,6 +54,7 @@ def test_the_error_does_not_grow_with_the_height(backend):
         assert (T.cpu().norm(dim=0) / A.square().sum(0).sqrt() - 1).abs().max() < 6 * EPS
 
 
+@native_only
 def test_the_bits_repeat_on_any_number_of_threads(backend):
     A, b, before = (
         randn(20_000, 9, device=backend),
@@ -102,6 +104,7 @@ def test_the_small_svd(backend, shape, scale):
     assert error(U * (sigma / scale).unsqueeze(-2) @ V.mT, A) < 20 * EPS
 
 
+@native_only
 def test_the_small_svd_keeps_tiny_columns(backend):
     Q, expected = (
         torch.linalg.qr(randn(9, 4)).Q,

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import torchsketch as ts
 from torchsketch.factors import choice, pilot
 
-from ..conftest import CUDA
+from ..conftest import CUDA, native_only
 from ..support import LAYOUTS, backward_error, conditioned, error, gelsd, householder, randn, solved
 
 each_height = pytest.mark.parametrize("d", [200, 6000], ids=["short", "tall"])
@@ -77,8 +77,8 @@ def test_agrees_with_lapack(where, d, n, rank, rhs, layout, dtype, spread, seed)
     ("d", "n", "condition", "route", "passes"),
     [
         (100, 10, 1e2, "direct", 1),
-        (9000, 10, 1e2, "householder", 1),
-        (9000, 10, 1e10, "householder", 1),
+        pytest.param(9000, 10, 1e2, "householder", 1, marks=native_only),
+        pytest.param(9000, 10, 1e10, "householder", 1, marks=native_only),
         (9000, 80, 1e2, "normal equations", 2),
         (9000, 80, 1e10, "rand_cholqr", 3),
     ],

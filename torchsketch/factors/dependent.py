@@ -20,6 +20,8 @@ from .gram import cholesky
 
 # The second makes up for a Gram matrix in which the dependence shows to half its digits.
 _PASSES = 2
+# Taking the null space out of a tiny column's entry cancels, and a repeat takes out the rounding.
+_PROJECTIONS = 3
 # No larger entry of a null vector is taken for noise, however ill-conditioned the rest of A is.
 MOST_NOISE = 1e-3
 # Rounding an x that is at most this many times another costs about as much.
@@ -76,11 +78,13 @@ def _shortest(factor: Factor, null: Tensor, cutoff: float) -> Factor:
     N = N / N.abs().amax(0)
     # Seminormal equations with refinement, which unlike an explicit Q keep the zeros of N.
     T, W = torch_qr(N, mode="r").R, factor.explicit_whitener()
-    shares = torch.cholesky_solve(N.mH @ W, T, upper=True)
-    shares += torch.cholesky_solve(N.mH @ (W - N @ shares), T, upper=True)
-    W = W - N @ shares
+    shares = N.new_zeros(N.shape[1], W.shape[1])
+    for _ in range(_PROJECTIONS):
+        more = torch.cholesky_solve(N.mH @ W, T, upper=True)
+        W, shares = W - (last := N @ more), shares + more
     growth, drift = (torch.linalg.vector_norm(t) for t in (scale * W, factor.R @ N @ shares))
-    (holds,) = to_host((growth <= ALIKE * factor.growth) & (drift <= margin * growth))
+    settled = (norms(last) <= norms(W)).all()
+    (holds,) = to_host((growth <= ALIKE * factor.growth) & (drift <= margin * growth) & settled)
     if not holds:
         return factor
     contraction = factor.contraction + 2 * drift

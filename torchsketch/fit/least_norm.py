@@ -138,11 +138,13 @@ def _keeps_fit(small: Triangle, short: Measured, safe: Measured, dtype: torch.dt
     """The fit comes before the norm: where the shortest x fits as well as the safe one."""
     (_, misfit, size), (_, least, safe_size) = short, safe
     eps, of_b = torch.finfo(dtype).eps, norms(small.T[..., small.n :])
-    slack = (2 * eps + math.sqrt(small.n) * _SUM_NOISE) * safe_size + _negligible(eps) * of_b
+    alike = size <= ALIKE * safe_size
+    rounded = size.maximum(safe_size).where(alike, safe_size)
+    slack = (2 * eps + math.sqrt(small.n) * _SUM_NOISE) * rounded + _negligible(eps) * of_b
     # An error within the range of A adds to the square of the misfit, and may be far larger.
     unseen = torch.hypot(slack, eps ** (1 / 3) * least)
     fits = misfit <= torch.hypot(least + slack, unseen)
-    return fits & ((size <= ALIKE * safe_size) | (eps * size <= unseen))
+    return fits & (alike | (eps * size <= unseen))
 
 
 class Shortened(NamedTuple):

@@ -25,7 +25,9 @@ def normal_pair(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     bits = ((a >> 1) | 1).float().view(torch.int32) - 0x3F3504F3
     e, m = ((bits >> 23) - 31).float(), ((bits & 0x7FFFFF) + 0x3F3504F3).view(torch.float32)
     s = (m - 1) / (m + 1)
-    radius = (e * -1.38629436 + s * _series(s * s, 1 / 9, 1 / 7, 1 / 5, 1 / 3, 1) * -4).sqrt()
+    square = e * -1.38629436 + s * _series(s * s, 1 / 9, 1 / 7, 1 / 5, 1 / 3, 1) * -4
+    # MKL's root may be off by a bit, which in float64 is lost in the rounding to float32.
+    radius = square.double().sqrt().float() if square.is_cpu else square.sqrt()
     t = ((((b ^ 2**31) - 2**31) >> 8) | 1).float() * (0.785398163 * 2**-23)
     sine = t * _series(t * t, 1 / 362880, -1 / 5040, 1 / 120, -1 / 6, 1)
     cosine = _series(t * t, 1 / 40320, -1 / 720, 1 / 24, -1 / 2, 1)

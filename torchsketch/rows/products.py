@@ -177,7 +177,7 @@ def tall_product(X: Tensor, Y: Tensor) -> Tensor:
     run = max(_RUN, 8 * n)
     if narrow < n and (X.is_complex() or (X.is_cpu and not binaries.HAS_CPU)):
         run = min(run, _SHORT_RUN * max(narrow, 1))
-    elif not binaries.on_native_cpu(X) and X.dtype != wide:
+    elif not binaries.on_native_cpu(X) and (X.is_cpu or X.dtype != wide):
         run = min(run, _SHORT_RUN * max(n, 2))
     if d < 2 * run:
         return (X.mH @ Y).to(wide)
