@@ -94,9 +94,9 @@ class Pilot(NamedTuple):
 
 
 def _quality(R: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The growth, the amplification of each column times its norm, and the diagonal."""
+    """Shares of the growth, each column's amplification times its norm, and the diagonal."""
     lengths = torch.linalg.vector_norm(whitened_probes(R, scale), dim=-1, keepdim=True)
-    return torch.linalg.vector_norm(lengths), norms(lengths * R), R.diagonal().real
+    return lengths, norms(lengths * R), R.diagonal().real
 
 
 def from_reduced(rows: Rows, Y: Tensor, z: Tensor, *, check: bool = True) -> Pilot:
@@ -106,14 +106,14 @@ def from_reduced(rows: Rows, Y: Tensor, z: Tensor, *, check: bool = True) -> Pil
         Y, z = torch.cat([Y, rows.ridge.sqrt().diag()]), torch.cat([z, rows.zeros(rows.n, rows.m)])
     R, z = reflect(Y, z)
     scale, z = norms(R), z[: len(R)]
-    sizes, host_scale, growth, amplified, diagonal = to_host(sizes, scale, *_quality(R, scale))
+    sizes, host_scale, shares, amplified, diagonal = to_host(sizes, scale, *_quality(R, scale))
     if check:
         # On CUDA, atomic additions in float32 flush what is tiny to zero.
         flushes = rows.device.type != "cpu" and rows.products != rows.wide
         require_in_range(rows, sizes, exact_zeros=not flushes)
     pivots = (diagonal / host_scale) ** 2
-    noise = (_SKETCH_NOISE * rows.rounding) ** 2
-    return Pilot(R, scale, float(growth), pivots, noise, float((amplified / host_scale).max()), z)
+    noise, growth = (_SKETCH_NOISE * rows.rounding) ** 2, float(np.linalg.norm(shares))
+    return Pilot(R, scale, growth, pivots, noise, float((amplified / host_scale).max()), z)
 
 
 def from_sketch(rows: Rows, sketch: Sketch | None, seed: int) -> Pilot:
@@ -136,16 +136,15 @@ def from_gram(rows: Rows, G: Tensor, rounding: float | None = None) -> Pilot:
     G.diagonal().add_(squares, alpha=shift)
     R, failed = torch.linalg.cholesky_ex(G, upper=True)
     scale = squares.sqrt()
-    failure, host_squares, growth, amplified, diagonal = to_host(
+    failure, host_squares, shares, amplified, diagonal = to_host(
         failed, squares, *_quality(R, scale)
     )
     pivots = diagonal**2 / host_squares
     if failure or not np.isfinite(pivots).all():
         return Pilot(R, scale, math.inf, np.zeros(rows.n), -1.0, math.inf)
     noise = min(_SHIFT_NOISE * shift, _CLEAR_PIVOT / _LEAST_GAP)
-    return Pilot(
-        R, scale, float(growth), pivots, noise, float((amplified / host_squares**0.5).max())
-    )
+    growth = float(np.linalg.norm(shares))
+    return Pilot(R, scale, growth, pivots, noise, float((amplified / host_squares**0.5).max()))
 
 
 def _sampled_gram(rows: Rows, count: int, columns: slice) -> Tensor:
