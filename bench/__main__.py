@@ -49,7 +49,8 @@ def _machine(device: torch.device) -> dict[str, Any]:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     models = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
-    packages = {"torchsketch", "numpy", "scipy", "fht_cpu", "fast_hadamard_transform"}
+    packages = {"torchsketch", "numpy", "scipy", "scikit_learn", "himalaya"}
+    packages |= {"fht_cpu", "fast_hadamard_transform"}
     installed = {d.name.replace("-", "_"): d.version for d in metadata.distributions()}
     return {
         "cpu": next(models, platform.processor()),

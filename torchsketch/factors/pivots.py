@@ -79,9 +79,8 @@ def _pivoted_cholesky(unit: Tensor, sizes: np.ndarray) -> tuple[Tensor, int]:
             if left[best] < _LEAST_LEFT or not weights[best] > 0:
                 break
             row = (unit[:, best].conj() @ unit if G is None else G[best]).numpy()
-            rows[j] = (row - np.einsum("i,ij->j", rows[:j, best].conj(), rows[:j])) / left[
-                best
-            ] ** 0.5
+            along = np.einsum("i,ij->j", rows[:j, best].conj(), rows[:j])
+            rows[j] = (row - along) / left[best] ** 0.5
             left -= np.abs(rows[j]) ** 2
             weights[best] = -1
             places.append(best)
