@@ -93,12 +93,29 @@ def test_dividing_and_multiplying(n, dtype, layout):
     assert_product(again, Q.double() @ R.T.double())
 
 
+@each_dtype
+@pytest.mark.parametrize(("d", "n"), [(1, 1), (700, 19), (13_001, 96), (3000, 515)])
+def test_the_gram_matrix_of_shifted_rows(d, n, dtype):
+    # On the grid of float32, so that the reference in float64 is exact.
+    A, shift = ((randn(*shape).float() + 1000).to(dtype) for shape in ((d, n), (2 * n,)))
+    shift = shift[::2]
+    for layout, widen in itertools.product(LAYOUTS.values(), (False, True)):
+        Q = layout(A).double() - shift.double()
+        G, sums = ops._shifted_gram(layout(A), shift, widen)
+        precision = torch.float64 if widen else dtype
+        assert_product(G.to(precision), Q.T @ Q, terms=d)
+        assert_product(sums[:-1, 0].to(precision), Q.sum(0), terms=d)
+
+
 def test_bad_arguments_are_refused():
     A, b, x = randn(9, 3), randn(9, 1), randn(3, 1)
     for call in (
         lambda: ops._normal_sums(A, b[1:], x, None, None, True, False),
         lambda: ops._normal_sums(A, b, x, b[1:, 0], None, True, False),
         lambda: ops._normal_sums(A, b, x.float(), None, None, True, False),
+        lambda: ops._shifted_gram(A, A[0, 1:], False),
+        lambda: ops._shifted_gram(A, A[0].float(), False),
+        lambda: ops._shifted_gram(A[:0], A[0], False),
         lambda: ops._fold(A, b, None, x[1:, 0]),
         lambda: ops._divide(A, None, A),
         lambda: ops._kronecker(A, torch.ones(4, 4).bool(), 1.0),

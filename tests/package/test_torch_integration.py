@@ -59,6 +59,7 @@ def samples(device):
         found["_sparse_sign_csr"] = (*arrays, 3, 5, 2, 7, 9)
         found["_sparse_sums"] = (*arrays, b, x, w, True)
         found["_normal_sums"] = (A, b, x, w, A[:3].clone(), True, False)
+        found["_shifted_gram"] = (A, A[0].clone(), False)
         found["_sparse_sign_pieces"] = ([A, A[:7]], [3, 90], 5, 2, 7)
         found["_divide"] = found["_multiply"] = (A.clone(), A, A[:3].triu())
         found["_small_qr"] = (A, True)

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from ..inputs import is_sparse
+from ..ops import binaries
 from ..ops.precision import wide_dtype
 from ..rows import sparse
 from ..rows.base import Block, Rows
-from ..rows.derived import DerivedRows
+from ..rows.derived import DerivedRows, widened
+from ..rows.passes import gram_sums
 
 # The mean of so many rows leaves the rest little to cancel.
 SAMPLED_ROWS = 1024
@@ -45,9 +47,26 @@ class ShiftedRows(DerivedRows):
     def blocks(self) -> Iterator[Block]:
         for offset, A, _, _ in self.base.small_blocks(dense=not self.is_sparse):
             ones = torch.ones(1, 1, dtype=self.dtype, device=self.device).expand(A.shape[0], 1)
-            if not self.is_sparse and self.shift is None:
-                self.shift = rough_mean(A[:SAMPLED_ROWS])
-            yield Block(offset, A if self.shift is None else A - self.shift, ones)
+            yield Block(offset, A if self.is_sparse else A - self._shift_for(A), ones)
+
+    def _shift_for(self, A: Tensor) -> Tensor:
+        if self.shift is None:
+            self.shift = rough_mean(A[:SAMPLED_ROWS])
+        return self.shift
+
+    def gram(self, *, widen: bool) -> tuple[Tensor, Tensor]:
+        """One pass for the upper triangle of A^H A, and A^H 1. A CPU shifts as it multiplies."""
+        native = binaries.HAS_CPU and self.device.type == "cpu" and not self.dtype.is_complex
+        if not native or self.is_sparse or binaries.cpu_path() == "portable":
+            G, found = gram_sums(widened(self) if widen else self)
+            return G, found.gradient[:, 0]
+        G, sums = self.zeros(self.n, self.n), self.zeros(self.n)
+        widen |= self.products != self.dtype
+        for _, A, _, _ in self.base.dense_blocks(None):
+            if len(A):
+                own = torch.ops.sketch._shifted_gram(A, self._shift_for(A), widen)
+                G, sums = G.add_(own[0]), sums.add_(own[1][:-1, 0])
+        return G, sums
 
 
 class OnesFirst(DerivedRows):

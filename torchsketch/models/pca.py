@@ -12,9 +12,7 @@ from ..inputs import is_dense_tensor
 from ..ops.gradients import refusing, tracked
 from ..ops.lapack import accurate_svd
 from ..rows.arrays import matrix_error
-from ..rows.base import Rows
 from ..rows.derived import widened
-from ..rows.passes import gram_sums
 from ..rows.scaling import require_finite
 from ..rows.streams import StreamRows
 from ..sketches.arguments import resolve_seed
@@ -76,7 +74,7 @@ def pca_of_stream(name: str, source: StreamRows, rank: int) -> PCAResult:
     """A Gram matrix in float64 holds float32 data to its rounding."""
     source.most_passes, rows = 1, ShiftedRows(source)
     rank = low_rank.checked_rank(rank, rows.n)
-    found = _by_fold(rows, rank) if rows.dtype == rows.wide else _by_gram(widened(rows), rank, None)
+    found = _by_fold(rows, rank) if rows.dtype == rows.wide else _by_gram(rows, rank, None)
     _checked(rank, rows.d or 0, rows.n)
     assert found is not None
     return _result(name, rows, found, source.home, source.followed)
@@ -100,10 +98,10 @@ def _by_fold(rows: ShiftedRows, rank: int) -> _Found:
     return _Found(S[:rank] ** 2, Vh[:rank], R[:1, 1:].sum(0) / R[:1, 0].sum(), S.square().sum())
 
 
-def _by_gram(rows: Rows, rank: int, tol: float | None) -> _Found | None:
-    """Without a `tol`, whatever the Gram matrix gives is taken."""
-    G, sums = gram_sums(rows)
-    d, conjugate = rows.d or 1, sums.gradient[:, 0]
+def _by_gram(rows: ShiftedRows, rank: int, tol: float | None) -> _Found | None:
+    """Without a `tol`, the products are in float64, and whatever they give is taken."""
+    G, conjugate = rows.gram(widen=tol is None)
+    d = rows.d or 1
     if tol is None:
         require_finite(rows, G.diagonal().real)
     G -= conjugate.outer(conjugate.conj() / d)

@@ -86,6 +86,7 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_draw": lambda indices, *_: indices.new_empty(indices.shape[0], 4),
     "_kronecker": lambda x, *_: x.new_empty(x.shape),
     "_normal_sums": lambda A, b, x, weights, P, gram, widen: _sums(x, gram),
+    "_shifted_gram": lambda A, shift, widen: _sums(shift[:, None].double(), True),
     "_sparse_sums": lambda values, starts, columns, b, x, weights, gram: _sums(x, gram),
     "_residual_sums_cuda": lambda A, b, x, _: x.new_empty(x.shape[0], x.shape[1] + 1, x.shape[2]),
     "_fold": _fake_fold,

@@ -15,6 +15,7 @@ _SCHEMAS = (
     "_kronecker(Tensor x, Tensor negative, float scale) -> Tensor",
     "_normal_sums(Tensor A, Tensor? b, Tensor x, Tensor? weights, Tensor? P, bool gram, bool "
     "widen) -> (Tensor, Tensor)",
+    "_shifted_gram(Tensor A, Tensor shift, bool widen) -> (Tensor, Tensor)",
     "_sparse_sums(Tensor values, Tensor starts, Tensor columns, Tensor? b, Tensor x, Tensor? "
     "weights, bool gram) -> (Tensor, Tensor)",
     "_fold(Tensor A, Tensor b, Tensor? weights, Tensor? ridge) -> (Tensor, Tensor)",

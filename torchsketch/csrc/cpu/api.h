@@ -52,6 +52,8 @@ struct NormalSumsParams {
   bool widen;       // the Gram matrix of a float32 a gets float64 products
   double* gram;     // n x n, or null if not wanted
   double* sums;     // (n + 1) x m
+  // n values of the type of a, to take from each of its rows. It needs gram and b, and no p or x.
+  const void* shift = nullptr;
 };
 
 // The same for a sparse a, with float64 products and no p.

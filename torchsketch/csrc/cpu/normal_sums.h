@@ -51,6 +51,7 @@ class SharedSums {
 template <class In, class T>
 void normal_sums(const Context& context, const NormalSumsParams& p) {
   const int64_t n = p.a.cols, m = p.b.cols;
+  if (p.shift) return packed_gram<In, T>(context, {p, nullptr, m});
   std::optional<RightFactor<T>> factor;
   if (p.p && p.gram) factor.emplace(context.workspace, static_cast<const T*>(p.p), n);
   const RightFactor<T>* const right = factor ? &*factor : nullptr;

@@ -113,7 +113,7 @@ class PackedGram {
   // Returns the number of rows in the slab, which leaves out those of weight zero.
   int64_t pack_slab(int64_t worker, int64_t top, int64_t rows, Strided<T> out) {
     const Matrix& a = p_.a;
-    const bool scales = p_.weights.data || !std::is_same_v<In, T>;
+    const bool scales = p_.weights.data || p_.shift || !std::is_same_v<In, T>;
     const bool copies = a.col_stride != 1 || (job_.factor && !scales);
     Lookahead none;
     if (copies) pack<In>(a, {top, rows, 0, a.cols}, given_[worker], pitch_, none);
@@ -139,7 +139,11 @@ class PackedGram {
       if (p_.weights[top + i] == 0) continue;
       const T root = T(std::sqrt(p_.weights[top + i]));
       T* const to = out + kept++ * pitch_;
-      for (int64_t c = 0; c < p_.a.cols; ++c) to[c] = root * a[c];
+      if (const In* const shift = static_cast<const In*>(p_.shift)) {
+        for (int64_t c = 0; c < p_.a.cols; ++c) to[c] = root * (T(a[c]) - T(shift[c]));
+      } else {
+        for (int64_t c = 0; c < p_.a.cols; ++c) to[c] = root * a[c];
+      }
     }
     return kept;
   }

@@ -53,6 +53,25 @@ std::tuple<Tensor, Tensor> normal_sums_op(Tensor a, Optional b, Tensor x, Option
   return {s.gram, s.sums};
 }
 
+// The Gram matrix of the rows of a less `shift`, and their sum with the count below it.
+std::tuple<Tensor, Tensor> shifted_gram_op(Tensor a, Tensor shift, bool widen) {
+  require_acc_type(a);
+  require(a.dim() == 2 && a.numel() > 0, "A must be a matrix that is not empty");
+  const int64_t n = a.size(1);
+  require_shape(shift, {n}, "the shift");
+  require(shift.scalar_type() == a.scalar_type(), "the shift must have the dtype of A");
+  shift = packed(shift);
+  Session session(a);
+  const Tensor gram = session.empty({n, n}, ScalarType::Double);
+  const Tensor sums = session.empty({n + 1, 1}, ScalarType::Double);
+  const double one = 1;
+  const Matrix ones{&one, Dtype::kFloat64, a.size(0), 1, 0, 0};
+  session.context.kernels.normal_sums(
+      session.context, {as_matrix(a), ones, Weights{}, nullptr, nullptr, widen, doubles(gram),
+                        doubles(sums), shift.const_data_ptr()});
+  return {gram, sums};
+}
+
 std::tuple<Tensor, Tensor> sparse_sums_op(Tensor values, Tensor starts, Tensor columns, Optional b,
                                           Tensor x, Optional weights, bool gram) {
   require(x.dim() == 2, "x must be a matrix");
@@ -150,6 +169,7 @@ std::tuple<Tensor, Tensor, Tensor> refined_op(Tensor r, Tensor inverse, Tensor z
 
 STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   m.impl("_normal_sums", TORCH_BOX(&normal_sums_op));
+  m.impl("_shifted_gram", TORCH_BOX(&shifted_gram_op));
   m.impl("_sparse_sums", TORCH_BOX(&sparse_sums_op));
   register_factor_ops<Session>(m, "");
   m.impl("_divide", TORCH_BOX(&right_factor_op<&Kernels::divide>));
