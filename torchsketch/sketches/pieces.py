@@ -59,13 +59,11 @@ def are_pieces(A: Any, dim: int | None, d: int) -> bool:
         return True
     if not isinstance(first, Tensor):
         return isinstance(A[0] if A else None, Mapping)
-    leaves = [leaf for _, leaf in _leaves(A)]
-    alike = all(isinstance(leaf, Tensor) and leaf.shape == first.shape for leaf in leaves)
+    alike = all(isinstance(leaf, Tensor) and leaf.shape == first.shape for _, leaf in _leaves(A))
     if not alike or _has_mapping(A):
         return True
-    return first.ndim > 0 and (
-        first.shape[-1] != d or len(leaves) * math.prod(first.shape[1:]) == d
-    )
+    total = len(list(_leaves(A))) * math.prod(first.shape[1:])
+    return first.ndim > 0 and (first.shape[-1] != d or total == d)
 
 
 def _checked(tree: Any, d: int, offset: int | None) -> tuple[list[Tensor], list[int]]:
@@ -79,14 +77,14 @@ def _checked(tree: Any, d: int, offset: int | None) -> tuple[list[Tensor], list[
                 "None" if piece is None else f"a {getattr(piece, 'layout', type(piece).__name__)}"
             )
             raise TypeError(f"piece {name} is {found}, and not a dense tensor")
-        first = named[0][1]
-        if not piece.ndim or piece.shape[0] != first.shape[0] or piece.device != first.device:
+        first, shape = named[0][1], piece.shape
+        if not shape or shape[0] != first.shape[0] or piece.device != first.device:
             raise ValueError(
                 f"the pieces must share their first axis and device, but {name} has shape "
                 f"{tuple(piece.shape)} on {piece.device}, and {named[0][0]} {tuple(first.shape)} "
                 f"on {first.device}"
             )
-        offsets.append(offsets[-1] + math.prod(piece.shape[1:]))
+        offsets.append(offsets[-1] + math.prod(shape[1:]))
     if offsets[-1] > d or (offset is None and offsets[-1] != d):
         raise ValueError(f"the sketch takes d = {d} entries, but the pieces end at {offsets[-1]}")
     return [piece for _, piece in named], offsets
@@ -109,15 +107,21 @@ def _at_once(
 ) -> Tensor | None:
     if sums.is_complex or torch.compiler.is_compiling() or transformed():
         return None
+    dtypes = {piece.dtype for piece in pieces}
+    if any(acc_dtype(dtype) != sums or not dtype.is_floating_point for dtype in dtypes):
+        return None
+    if torch.is_grad_enabled() and any(piece.requires_grad for piece in pieces):
+        return None
     kinds: dict[torch.dtype, list[tuple[int, Tensor]]] = {}
+    height = len(pieces[0])
     for offset, end, piece in zip(offsets, offsets[1:], pieces, strict=False):
-        followed = piece.requires_grad and torch.is_grad_enabled()
-        flat = piece.ndim <= 2 or piece[:1].is_contiguous()
-        if followed or not flat or acc_dtype(piece.dtype) != sums or not piece.is_floating_point():
+        if piece.ndim == 2:
+            columns = piece.T
+        elif piece.is_contiguous() or piece[:1].is_contiguous():
+            columns = piece.as_strided((end - offset, height), (1, piece.stride(0)))
+        else:
             return None
-        kinds.setdefault(piece.dtype, []).append(
-            (offset, piece.reshape(len(piece), end - offset).T)
-        )
+        kinds.setdefault(piece.dtype, []).append((offset, columns))
     parts = [Y for listed in kinds.values() if (Y := S._product_at_once(listed)) is not None]
     return functools.reduce(torch.add, parts).T if parts else None
 
@@ -126,9 +130,9 @@ def sketched(S: "Sketch", tree: Any, offset: int | None) -> Tensor:
     """B x k, in the widest dtype of the pieces. Later stages of a multisketch run once."""
     (first, *rest), (pieces, offsets) = S._chain(), _checked(tree, S.shape[1], offset)
     height, dtype = pieces[0].shape[0], pieces[0].dtype
-    for piece in pieces:
-        floats = piece.is_floating_point() or piece.is_complex()
-        dtype = torch.promote_types(dtype, piece.dtype if floats else torch.float64)
+    for own in {piece.dtype for piece in pieces}:
+        floats = own.is_floating_point or own.is_complex
+        dtype = torch.promote_types(dtype, own if floats else torch.float64)
     sums = acc_dtype(dtype)
     Y = _at_once(first, pieces, offsets, sums)
     for begin, end in _runs(offsets, height) if Y is None else ():
