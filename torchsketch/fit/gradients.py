@@ -26,6 +26,8 @@ from .solved import Solved
 # Products in float32 lose as many digits as the growth has. With a ridge they lose twice as many,
 # which the problem itself need not. And they square the norms of the columns.
 _FLOAT32_GROWTH, _RIDGE_GROWTH, _FLOAT32_RANGE = 1e3, 8, 2.0**20
+# Up to this many elements, products in float64 cost less than finding out if float32 will do.
+_SMALL = 2**16
 
 
 def wants_gradient(operands: Iterable[object]) -> bool:
@@ -63,7 +65,7 @@ class _Call:
 
 
 def _product_dtype(data: Data, R: Tensor) -> torch.dtype:
-    if data.A.dtype == R.dtype or product_dtype(data.A) == R.dtype:
+    if data.A.dtype == R.dtype or data.A.numel() <= _SMALL or product_dtype(data.A) == R.dtype:
         return R.dtype
     scale = norms(R)
     growth, sizes = to_host(growth_of(R, scale), scale)
