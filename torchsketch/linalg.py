@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .fit.calls import eager
 from .fit.gradients import wants_gradient
-from .fit.matrices import LEAST_BYTES, is_tall
+from .fit.matrices import LEAST_BYTES, is_long, is_tall, long_qr
 from .ops.factorise import singular_values
 from .ops.lapack import torch_lstsq, torch_qr, torch_svd, torch_svdvals
 from .solvers import lstsq as _lstsq
@@ -45,7 +45,10 @@ def _tall_qr(A: Tensor, mode: str) -> Any:
 
 def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
     """As `torch.linalg.qr`."""
-    tall = _may_be_ours(A, out) and is_tall(A.shape[-2], A.shape[-1], A.dtype)
+    ours = _may_be_ours(A, out)
+    if ours and mode == "reduced" and is_long(A):
+        return _TYPES.linalg_qr(long_qr(A))
+    tall = ours and is_tall(A.shape[-2], A.shape[-1], A.dtype)
     if tall and (mode == "reduced" or (mode == "r" and not wants_gradient([A]))):
         with contextlib.suppress(torch.linalg.LinAlgError):  # torch passes NaN on
             return _tall_qr(A, mode)

@@ -72,6 +72,21 @@ def test_within_ten_times_lapack(backend, make, dtype, d):
 
 
 @each_matrix
+@each_dtype
+def test_a_long_matrix_is_within_ten_times_lapack(device, make, dtype):
+    A = make(6000, 14, dtype).T
+    allowed = 10 * defects(A, *torch.linalg.qr(A))
+    with torch.autocast(torch.device(device).type, torch.bfloat16):
+        ours, theirs = ts.qr(A.to(device)), ts.linalg.qr(A.to(device))
+    for Q, R in (ours, theirs):
+        assert (defects(A, Q, R) <= allowed).all() and torch.equal(R, R.triu())
+    assert (ours.R.diagonal().real >= 0).all()
+    A[3, 5000] = torch.inf
+    with pytest.raises(LinAlgError, match="Inf in column 5000"):
+        ts.qr(A.to(device))
+
+
+@each_matrix
 @pytest.mark.parametrize("n", [14, 40])
 def test_r_alone_has_the_singular_values_of_a(device, make, n):
     A = make(4000, n, torch.float64)

@@ -23,6 +23,7 @@ from ..inputs import (
 from ..ops.factorise import small_qr
 from ..ops.gradients import transformed
 from ..ops.lapack import torch_qr
+from ..ops.precision import no_autocast, product_dtype
 from ..rows import sparse
 from ..rows.arrays import ArrayRows, matrix_error, member_name
 from ..rows.base import Rows
@@ -36,6 +37,8 @@ Finish = Callable[[Tensor | None], Tensor]
 
 # A smaller matrix takes torch less time than our Python takes.
 LEAST_BYTES = 2**21
+# With so many columns a row and so many bytes, a product with Q is faster than its reflections.
+_LONG, _LONG_BYTES = 4, 2**18
 _REAL = torch.float32, torch.float64
 
 
@@ -113,11 +116,27 @@ def require_finite_factor(A: Tensor, factor: Tensor | None) -> None:
         raise torch.linalg.LinAlgError(f"R is too large for {A.dtype}; rescale A")
 
 
+def is_long(A: Tensor) -> bool:
+    """Whether `long_qr` beats torch's."""
+    d, n = A.shape[-2:]
+    return n >= _LONG * d and d * n * A.itemsize >= _LONG_BYTES and not wants_gradient([A])
+
+
+def long_qr(A: Tensor) -> tuple[Tensor, Tensor]:
+    """The first columns of a wide A settle Q, and one product gives the rest of R."""
+    d, dtype = A.shape[-2], product_dtype(A)
+    Q, first = torch_qr(A[..., :d])
+    with no_autocast(A.device):
+        R = (Q.mH.to(dtype) @ A.to(dtype)).to(A.dtype)
+    R[..., :d] = first
+    return Q, R
+
+
 def householder(A: Tensor) -> tuple[Tensor, Tensor]:
     """Checked, and with no negative diagonal entry."""
     if not wants_gradient([A]) and (found := small_qr(A, False)):
         return found[0], found[1]
-    Q, R = torch_qr(A)
+    Q, R = long_qr(A) if is_long(A) else torch_qr(A)
     if R.is_cpu and not R.requires_grad and not transformed():  # NumPy's calls cost far less
         q, r = Q.numpy(), R.numpy()
         if not np.isfinite(r.sum()):

@@ -23,7 +23,7 @@ from ..fit.matrices import (
     require_finite_factor,
 )
 from ..inputs import Array, is_sparse
-from ..ops.gradients import refusing, tracked, transformed
+from ..ops.gradients import refusing, tracked
 from ..ops.lapack import accurate_svd, torch_svd
 from ..sketches.arguments import resolve_seed
 
@@ -42,7 +42,12 @@ def svd(A: Any, full_matrices: bool = False, *, seed: int | None = 0) -> SVDResu
     Equivalent to `torch.linalg.svd(A, full_matrices)`, up to the signs of the vectors.
     """
     if not torch.compiler.is_compiling() and is_bare(A, seed) and A.nbytes < matrices.LEAST_BYTES:
-        return SVDResult(*_by_torch(A, bool(full_matrices)))
+        try:
+            U, S, Vh = torch_svd(A, bool(full_matrices))
+            if math.isfinite(sum(S.tolist()) if S.ndim == 1 else S.sum()):
+                return SVDResult(U, S, Vh)
+        except torch.linalg.LinAlgError:
+            pass  # the general path names the cause
     return _svd(A, full_matrices, seed)
 
 
@@ -71,11 +76,7 @@ def _by_torch(A: Tensor, full_matrices: bool) -> tuple[Tensor, ...]:
     except torch.linalg.LinAlgError:
         require_finite_factor(A, None)
         raise
-    S = fields[1]
-    if not transformed() and not math.isfinite(
-        sum(S.tolist()) if S.ndim == 1 else S.detach().sum()
-    ):
-        require_finite_factor(A, S)
+    require_finite_factor(A, fields[1])
     return fields
 
 
