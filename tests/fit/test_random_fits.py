@@ -119,8 +119,9 @@ def check(seed):
         )
 
 
+@pytest.mark.shared
 def test_rare_cases():
-    for seed in (990, 1230, 2286, 3728, 8004):
+    for seed in (990, 1230, 2286, 3144, 3572, 3728, 4128, 4854, 5239, 5630, 5874, 7166, 8004):
         check(seed)
 
 

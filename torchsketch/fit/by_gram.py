@@ -43,7 +43,10 @@ def _refined_parts(start: Start, found: Ranked) -> Fit | None:
         if not chosen.any():
             continue
         growth = torch.linalg.vector_norm(factor.scale.unsqueeze(1) * W)
-        within = Factor(cut.U.mH @ factor.R, factor.scale, growth, factor.contraction, W)
+        # A step leaves as much more of the error as the columns of A W are from orthonormal.
+        Q = factor.R @ W
+        defect = torch.linalg.vector_norm(Q.mH @ Q - cut.kept.to(Q.dtype).diag())
+        within = Factor(cut.U.mH @ factor.R, factor.scale, growth, factor.contraction + defect, W)
         if not growth.isfinite() or not (
             fit := refine(start._replace(factor=within, x=x * chosen, sums=None))
         ):

@@ -139,8 +139,10 @@ def _keeps_fit(small: Triangle, short: Measured, safe: Measured, dtype: torch.dt
     (_, misfit, size), (_, least, safe_size) = short, safe
     eps, of_b = torch.finfo(dtype).eps, norms(small.T[..., small.n :])
     alike = size <= ALIKE * safe_size
-    rounded = size.maximum(safe_size).where(alike, safe_size)
-    slack = (2 * eps + math.sqrt(small.n) * _SUM_NOISE) * rounded + _negligible(eps) * of_b
+    rounding = 2 * eps + math.sqrt(small.n) * _SUM_NOISE
+    # Where the safe x fits to rounding, which of the two fits better is chance.
+    rounded = size.maximum(safe_size).where(alike & (least <= rounding * safe_size), safe_size)
+    slack = rounding * rounded + _negligible(eps) * of_b
     # An error within the range of A adds to the square of the misfit, and may be far larger.
     unseen = torch.hypot(slack, eps ** (1 / 3) * least)
     fits = misfit <= torch.hypot(least + slack, unseen)

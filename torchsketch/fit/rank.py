@@ -13,7 +13,7 @@ from .least_norm import Shortened, measured, relative_units, shortened
 from .solved import Part
 
 # Rounding x shows in the fit if it may move A x by this share of the misfit.
-_NOTICEABLE = 0.01
+NOTICEABLE = 0.01
 
 
 class Rule(NamedTuple):
@@ -44,7 +44,7 @@ def is_spoilt(small: Triangle, dtype: torch.dtype, x: Tensor | None = None) -> T
     """Whether rounding x, by default that of full rank, shows in the fit."""
     x = substituted(small.R, small.z) if x is None else x
     misfit, size = measured(small, x, dtype)
-    return torch.finfo(dtype).eps * size > _NOTICEABLE * misfit
+    return torch.finfo(dtype).eps * size > NOTICEABLE * misfit
 
 
 def _may_cut(small: Triangle, rcond: float) -> bool:

@@ -21,6 +21,7 @@ from ..rows.scaling import are_in_range, require_representable, without_zeros
 from .calls import check_factor_fits
 from .matrices import orthogonalise
 from .options import Options
+from .rank import NOTICEABLE
 from .result import LstsqReport
 from .solve import solve
 from .solved import Solved
@@ -35,6 +36,9 @@ _NEARLY_SQUARE = 2
 _EVEN = 8
 # Terms that exceed b by this factor, or by a quarter of the digits, count as cancelling.
 _CANCELLING = 256
+# Up to this many columns, a factor of order n is worth making where the ridge hardly counts:
+# it finds the rank for unit columns, and an x that rounds better.
+_MOST_ORDER = 2048
 # A residual is down to its own rounding at so many eps, or at this many for each root of a term.
 _SETTLED, _SETTLED_A_ROOT = 4, 1 / 16
 
@@ -92,6 +96,21 @@ def _has_full_rank(rows: Rows, factor: Factor, columns: Tensor) -> bool:
     return bool((sigma[..., -1] > cutoff * largest * top).all())
 
 
+def _cancels(rows: Rows, columns: Tensor, size: Tensor, of_b: Tensor) -> Tensor:
+    """Where terms of unlike columns cancel, another x may fit better once it is rounded."""
+    spread = (columns.amax(-1) / without_zeros(columns).amin(-1)).unsqueeze(-1)
+    return (spread > _EVEN) & (size > max(_CANCELLING, rows.eps**-0.25) * of_b)
+
+
+def _is_spoilt(rows: Rows, A: Tensor, b: Tensor, x: Tensor, squares: Tensor) -> bool:
+    """Whether rounding x shows in the objective of a ridge fit."""
+    assert rows.ridge is not None
+    size = norms((columns := norms(A)).unsqueeze(-1) * x)
+    misfit = (squares + norms(rows.ridge.sqrt().unsqueeze(-1) * x) ** 2).sqrt()
+    shows = rows.eps * size > NOTICEABLE * misfit
+    return bool((shows & _cancels(rows, columns, size, norms(b))).any())
+
+
 def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | None:
     """x = A^H y, where (A A^H + ridge) y = b. None unless that holds for every member."""
     d, ridge = b.shape[-2], None if rows.ridge is None else rows.ridge[..., :1, None]
@@ -120,7 +139,6 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
         return None
     Q = Q if finish is None else finish(None)
     least_norm = (columns.count_nonzero(-1) / d).sqrt().unsqueeze(-1)  # of A with unit columns
-    spread = (columns.amax(-1) / without_zeros(columns).amin(-1)).unsqueeze(-1)
     x, y, r = rows.zeros(rows.n, rows.m), torch.zeros_like(b), b
     for count in range(_STEPS):
         dy = factor.unwhiten(whitened := factor.whiten(r))
@@ -128,11 +146,8 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
         r = b - product(A, x) if ridge is None else b - product(A, x) - ridge * y
         if count:
             size = norms(columns.unsqueeze(-1) * x)
-            # Where terms of unlike columns cancel, another x may fit better once it is rounded.
-            cancels = (spread > _EVEN) & (size > max(_CANCELLING, rows.eps**-0.25) * of_b)
-            error, cancelled = to_host(
-                (norms(r) / (least_norm * size + of_b)).where(of_b > 0, 0), cancels
-            )
+            share = (norms(r) / (least_norm * size + of_b)).where(of_b > 0, 0)
+            error, cancelled = to_host(share, _cancels(rows, columns, size, of_b))
             if (error <= max(_SETTLED, _SETTLED_A_ROOT * rows.n**0.5) * dual.eps).all():
                 break
     else:
@@ -168,11 +183,14 @@ def _compressed(rows: Rows, A: Tensor, b: Tensor, free: Tensor, options: Options
         return None
     ridge = torch.cat([least.expand(*rows.batch, d), rows.ridge.index_select(-1, free)], dim=-1)
     small = solve(_like(rows, L, b, ridge), options)
-    if options.for_gradient and small.rank is not None:
+    if small.rank is not None and (options.for_gradient or n <= _MOST_ORDER):
         return None
     sorted_x = V @ small.x[..., :d, :]
     x = torch.empty_like(sorted_x).scatter_(-2, order.expand_as(sorted_x), sorted_x) * shares
-    x = require_representable(rows, x.index_copy_(-2, free, small.x[..., d:, :]))
+    x.index_copy_(-2, free, small.x[..., d:, :])
+    if n <= _MOST_ORDER and _is_spoilt(rows, A, b, x, small.squares):
+        return None
+    x = require_representable(rows, x)
     rank = None if small.rank is None else small.rank.masked_fill(small.rank == L.shape[-1], n)
     squares = small.squares.to(rows.dtype.to_real())
     if alike:
