@@ -113,3 +113,8 @@ def test_bad_pieces_are_named():
         S(pieces)
     with pytest.raises(ValueError, match="B x k"):
         S.adjoint(torch.ones(8), like=pieces)
+
+
+def test_a_square_list_of_rows_is_an_array():
+    X, S = randn(6, 6), ts.CountSketch(6, 3)
+    torch.testing.assert_close(S(list(X), dim=-1), X @ S.to_dense().to(X).T)

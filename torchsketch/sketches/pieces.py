@@ -63,7 +63,7 @@ def are_pieces(A: Any, dim: int | None, d: int) -> bool:
     if not alike or _has_mapping(A):
         return True
     total = len(list(_leaves(A))) * math.prod(first.shape[1:])
-    return first.ndim > 0 and (first.shape[-1] != d or total == d)
+    return first.ndim > 0 and (first.shape[-1] != d or (first.ndim > 1 and total == d))
 
 
 def _checked(tree: Any, d: int, offset: int | None) -> tuple[list[Tensor], list[int]]:
