@@ -117,7 +117,7 @@ def require_finite_factor(A: Tensor, factor: Tensor | None) -> None:
 
 
 def is_long(A: Tensor) -> bool:
-    """Whether `long_qr` beats torch's."""
+    """Whether A is work for `long_qr`. At the thresholds, it is about as fast as torch's."""
     d, n = A.shape[-2:]
     return n >= _LONG * d and d * n * A.itemsize >= _LONG_BYTES and not wants_gradient([A])
 
