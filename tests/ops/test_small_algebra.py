@@ -1,4 +1,4 @@
-"""The CPU ops for a small QR, thin products and refinement, against LAPACK and BLAS."""
+"""The CPU ops for a small QR, thin products and least norms, against LAPACK and BLAS."""
 
 import pytest
 import scipy.linalg
@@ -68,15 +68,31 @@ def test_thin_product(cpu_path, dtype, shape, width):
     assert ((found - A.double() @ X.double()).abs() <= allowed).all()
 
 
+@each_dtype
 @pytest.mark.parametrize(
-    ("members", "k", "n", "m"), [(1, 1, 1, 1), (7, 3, 6, 1), (900, 6, 8, 13), (2, 2, 2, 0)]
+    ("members", "d", "n", "m"), [(1, 2, 2, 1), (7, 3, 6, 1), (901, 6, 8, 13), (5, 90, 32, 2)]
 )
-@pytest.mark.parametrize("steps", [0, 2])
-def test_refined(cpu_path, members, k, n, m, steps):
-    R, z = randn(members, k, n), randn(members, k, m)
-    P = torch.linalg.pinv(R) * 0.9
-    x, misfit, size = factorise.refined(FORMS[1](R), P, FORMS[2](z), steps, 2.0**29 + 1)
-    torch.testing.assert_close(x, torch.linalg.pinv(R) @ z * (1 - 0.1 ** (steps + 1)))
-    x = x.float().double()
-    expected = (z - R @ x).norm(dim=1), (x * R.norm(dim=1).unsqueeze(-1)).norm(dim=1)
-    torch.testing.assert_close((misfit, size), expected, rtol=1e-10, atol=0)
+@pytest.mark.parametrize("graded", [False, True])
+def test_least_norm(cpu_path, dtype, members, d, n, m, graded):
+    eps, k = torch.finfo(dtype).eps, min(d, n - 1)
+    condition = eps**-0.6 if graded else 3
+    U, V = (torch.linalg.qr(randn(members, size, k)).Q for size in (d, n))
+    A = (U * condition ** -torch.linspace(0, 1, k).double() @ V.mT).to(dtype)
+    A[0] = 0
+    b = (A.double() @ randn(members, n, m)).to(dtype)
+    T, _, x, _, flags = factorise.fold_solve(A, b, None, None, (0.0, torch.inf, 0, 0, 0))
+    rank = factorise.shorten(T, flags, x, (24 * eps, 1e9, 128))
+    assert rank.tolist() == [0] + [k] * (members - 1)
+    expected = torch.linalg.lstsq(A.double(), b.double(), 24 * eps, driver="gelsd").solution
+    assert (x - expected).norm() <= 20 * eps * condition * expected.norm()
+    assert (A.double() @ x.double() - b).norm() <= 4 * eps * A.norm() * x.norm()
+
+
+def test_least_norm_declines_unlike_columns_and_leaves_the_others(cpu_path):
+    A, b = randn(3, 20, 3), randn(3, 20, 1)
+    A[0, :, 2], A[1, :, 2] = A[0, :, 0], 1e-3 * A[1, :, 0]
+    T, _, x, _, flags = factorise.fold_solve(A, b, None, None, (1e12, torch.inf, 0, 0, 0))
+    before = x.clone()
+    assert factorise.shorten(T, flags, x, (1e-14, 64, 1e4)).tolist() == [2, -1, 3]
+    torch.testing.assert_close(x[1:], before[1:], rtol=0, atol=0, equal_nan=True)
+    assert error(x[0], torch.linalg.pinv(A[0]) @ b[0]) < 1e-14

@@ -47,9 +47,9 @@ def samples(device):
     found[f"_fold_solve{suffix}"] = (A, b, w, x[:, 0].abs(), 1e9, 2.0, 1e-15, 0.01, 0.0)
     found[f"_small_svd{suffix}"] = (x,)
     found["_solve"] = (A.double().requires_grad_(), b.double(), w, None)
+    T, flags = randn(1, 4, 5, device=device).triu(), rows[:1].int() * 0 + 1
+    found[f"_least_norm{suffix}"] = (T, flags, x[None].clone(), 0.1, 64.0, 1e4)
     if A.is_cuda:
-        T, flags = randn(1, 4, 5, device=device).triu(), rows[:1].int() * 0 + 1
-        found["_least_norm_cuda"] = (T, flags, x[None].clone(), 0.1, 64.0, 1e4)
         for name in KERNELS:
             flag = (True,) * (name in ("countsketch", "_sparse_sign"))
             found[f"_{name.lstrip('_')}_cuda"] = (*found[name], *flag)
@@ -65,7 +65,6 @@ def samples(device):
         found["_small_qr"] = (A, True)
         found["_thin_product"] = (A, A[:16].T.clone())
         found["_sparse_thin_product"] = (*arrays, A[:16].T.clone())
-        found["_refined"] = (x[None], x.T[None].clone(), x[None].clone(), 2, 1.0)
         found["_kronecker"] = (randn(2, 256), A[:4, :1].expand(4, 4) > 0, 0.5)
         found["_paley"] = (12, A.device)
     return found

@@ -126,11 +126,44 @@ std::tuple<Tensor, Tensor, Tensor> small_svd_op(Tensor a) {
   return {u, sigma, v};
 }
 
+template <class Session>
+Tensor least_norm_op(Tensor triangle, Tensor status, Tensor x, double cutoff, double spread,
+                     double most_growth) {
+  require_acc_type(x);
+  require(x.dim() == 3 && x.is_contiguous() && x.size(1) >= 1 &&
+              x.size(1) <= kMaxLeastNormColumns &&
+              x.size(2) <= (x.is_cuda() ? kMaxFoldColumns : INT32_MAX),
+          "x must be a contiguous batch of small matrices");
+  const int64_t members = x.size(0), n = x.size(1), m = x.size(2);
+  require_same_device(x, triangle, "the triangle");
+  require_same_device(x, status, "the flags");
+  require_shape(status, {members}, "the flags");
+  require(status.scalar_type() == ScalarType::Int, "the flags must be int32");
+  triangle = packed(triangle);
+  status = packed(status);
+  Session session(x);
+  Tensor rank = session.empty({members}, ScalarType::Long);
+  const LeastNormParams p{as_doubles(triangle, {members, n + 1, n + m}, "the triangle"),
+                          static_cast<const int32_t*>(status.const_data_ptr()),
+                          members,
+                          int(n),
+                          int(m),
+                          cutoff,
+                          spread,
+                          most_growth,
+                          float_dtype(x.scalar_type()),
+                          x.mutable_data_ptr(),
+                          data_of<int64_t>(rank)};
+  if (members > 0) least_norm(session.context, p);
+  return rank;
+}
+
 template <class Session, class Library>
 void register_factor_ops(Library& m, const std::string& suffix) {
   m.impl(("_fold" + suffix).c_str(), TORCH_BOX(&fold_op<Session>));
   m.impl(("_fold_solve" + suffix).c_str(), TORCH_BOX(&fold_solve_op<Session>));
   m.impl(("_small_svd" + suffix).c_str(), TORCH_BOX(&small_svd_op<Session>));
+  m.impl(("_least_norm" + suffix).c_str(), TORCH_BOX(&least_norm_op<Session>));
 }
 
 }  // namespace sketch

@@ -96,7 +96,7 @@ def _in_torch(rows: Rows, doubtful: float, may_refine: bool) -> Folded:
 def folded(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
     d, n = rows.d or 0, rows.n
     native = factorise.can_fold(n, rows.m, rows.dtype, rows.device)
-    few_launches = native and rows.device.type == "cuda"
+    few_launches = factorise.can_shorten(n, rows.m, rows.dtype, rows.device)
     if 0 < d < n and rows.ridge is None and not few_launches and (block := rows.in_memory()):
         T, roots = in_units(block)  # the rows themselves are as short as their triangle
         return _lacking_rows(rows, Triangle(torch.nn.functional.pad(T, (0, 0, 0, 1)), roots, n))
@@ -128,9 +128,9 @@ def _cut(rows: Rows, found: Folded, rule: Rule, flags: np.ndarray, everyone: boo
 
 
 def _shortened_at_once(rows: Rows, found: Folded, rule: Rule) -> Solved | None:
-    """On CUDA, one launch and one wait serve the usual deficient problems."""
+    """One native op serves the usual deficient problems."""
     (whole, x, squares, flags), n = found, rows.n
-    if not factorise.can_shorten(x) or whole.R.shape[-2] < n:
+    if not factorise.can_shorten(n, rows.m, rows.dtype, rows.device) or whole.R.shape[-2] < n:
         return None
     rank = factorise.shorten(whole.T, flags.int(), x, (rule.cutoff, *usual_limits(rows.dtype)))
     least = int(rank.min())

@@ -15,7 +15,6 @@ from ..factors.dependent import ALIKE, MOST_NOISE
 from ..factors.factor import norms
 from ..factors.fold import Triangle
 from ..factors.rank import Cut, noise_cut, rcond_cut
-from ..ops import factorise
 
 # Columns whose norms are within this factor amplify noise too little to need the echelon form.
 _EVEN_SPREAD = 64
@@ -109,8 +108,6 @@ def measured(small: Triangle, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Te
 
 
 def _solution(small: Triangle, W: Tensor, U: Tensor, steps: int = _STEPS) -> Tensor:
-    if factorise.can_refine(small.R):
-        return factorise.refined(small.R, W @ U.mH, small.z, steps, 1.0)[0]
     x = W @ (U.mH @ small.z)
     for _ in range(steps):
         x += W @ (U.mH @ (small.R @ x).neg_().add_(small.z))
@@ -118,10 +115,7 @@ def _solution(small: Triangle, W: Tensor, U: Tensor, steps: int = _STEPS) -> Ten
 
 
 def _measured_solution(small: Triangle, W: Tensor, U: Tensor, dtype: torch.dtype) -> Measured:
-    if not factorise.can_refine(small.R):
-        return (x := _solution(small, W, U)), *measured(small, x, dtype)
-    x, left, size = factorise.refined(small.R, W @ U.mH, small.z, _STEPS, _splitter(dtype))
-    return x, torch.hypot(left, small.tail), size
+    return (x := _solution(small, W, U)), *measured(small, x, dtype)
 
 
 def _negligible(eps: float) -> float:

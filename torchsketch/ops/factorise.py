@@ -18,10 +18,8 @@ _CPU_JACOBI = 256, 32
 # LAPACK's blocked QR is the faster beyond so many entries. With pivoting it has no blocks, and the
 # limit is the level-3 cache. More rows than the last would lengthen the plain sums.
 _QR_ENTRIES, _PIVOTED_BYTES, _QR_ROWS = 2**16, 2**24, 2048
-# Up to this many entries in R, a batched product costs torch more in calls than in arithmetic.
-_REFINED_ENTRIES = 1024
 # What a warp can hold, as in csrc/common/params.h.
-_CUDA_COLUMNS, _CUDA_JACOBI, _CUDA_LEAST_NORM_COLUMNS = 48, (64, 48), 32
+_CUDA_COLUMNS, _CUDA_JACOBI, _LEAST_NORM_COLUMNS = 48, (64, 48), 32
 # torch gives more right-hand sides than this to a solver that is slow, and wrong for batches.
 _CUDA_SIDES = 524_280
 
@@ -58,14 +56,17 @@ def fold_solve(
     return _call("_fold_solve", A, b, weights, ridge, *rule)
 
 
-def can_shorten(x: Tensor) -> bool:
-    n, m = x.shape[-2:]
-    return x.is_cuda and n <= _CUDA_LEAST_NORM_COLUMNS and can_fold(n, m, x.dtype, x.device)
+def can_shorten(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
+    return n <= _LEAST_NORM_COLUMNS and not dtype.is_complex and can_fold(n, m, dtype, device)
 
 
 def shorten(T: Tensor, flags: Tensor, x: Tensor, limits: tuple[float, float, float]) -> Tensor:
     """Makes x that of least norm where A lacks rank. Returns the ranks, or -1 where it cannot."""
-    members = T.reshape(-1, *T.shape[-2:]), flags.view(-1), x.view(flags.numel(), *x.shape[-2:])
+    members = (
+        T.reshape(flags.numel(), *T.shape[-2:]),
+        flags.view(-1),
+        x.view(flags.numel(), *x.shape[-2:]),
+    )
     return _call("_least_norm", *members, *limits).view(flags.shape)
 
 
@@ -84,16 +85,6 @@ def small_qr(A: Tensor, pivoting: bool) -> tuple[Tensor, ...] | None:
     if not found[3]:
         return None
     return tuple(t.unflatten(0, batch) for t in found[:3]) if len(batch) > 1 else found[:3]
-
-
-def can_refine(R: Tensor) -> bool:
-    suits = binaries.on_native_cpu(R) and R.dtype == torch.float64 and R.ndim == 3
-    return suits and R.shape[1] * R.shape[2] <= _REFINED_ENTRIES
-
-
-def refined(R: Tensor, P: Tensor, z: Tensor, steps: int, splitter: float) -> tuple[Tensor, ...]:
-    """x = P z, refined on R x = z. Then |z - R x| and |x| for unit columns, of x as it is split."""
-    return _call("_refined", R, P, z, steps, splitter)
 
 
 def is_small_svd(t: Tensor) -> bool:

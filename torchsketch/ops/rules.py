@@ -61,11 +61,6 @@ def _fake_small_qr(A: Tensor, _: bool) -> tuple[Tensor, Tensor, Tensor, bool]:
     return A.new_empty(*batch, d, k), A.new_empty(*batch, k, n), order, True
 
 
-def _fake_refined(R: Tensor, inverse: Tensor, z: Tensor, *_: object) -> tuple[Tensor, ...]:
-    (members, _k, n), m = R.shape, z.shape[-1]
-    return z.new_empty(members, n, m), z.new_empty(members, m), z.new_empty(members, m)
-
-
 # These map each column of their first argument alone, to as many rows as their second says.
 _COLUMNWISE = (
     "_sparse_sign",
@@ -92,19 +87,18 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_fold": _fake_fold,
     "_fold_solve": _fake_fold_solve,
     "_small_svd": _fake_small_svd,
-    "_least_norm_cuda": lambda T, *_: T.new_empty(T.shape[0], dtype=torch.int64),
+    "_least_norm": lambda T, *_: T.new_empty(T.shape[0], dtype=torch.int64),
     "_sparse_sign_pieces": lambda pieces, offsets, k, *_: _fake_rows(pieces[0], k),
     "_small_qr": _fake_small_qr,
     "_thin_product": lambda A, X: A.new_empty(A.shape[0], X.shape[1]),
     "_sparse_thin_product": lambda _, starts, __, X: X.new_empty(starts.shape[0] - 1, X.shape[1]),
-    "_refined": _fake_refined,
     "_divide": lambda *_: None,
     "_multiply": lambda *_: None,
     "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),
 }
 FAKES |= {
     f"_{name.lstrip('_')}_cuda": FAKES[name]
-    for name in (*KERNELS, "_fold", "_fold_solve", "_small_svd")
+    for name in (*KERNELS, "_fold", "_fold_solve", "_small_svd", "_least_norm")
 }
 
 

@@ -25,8 +25,8 @@ _SCHEMAS = (
     "_small_qr(Tensor A, bool pivoting) -> (Tensor, Tensor, Tensor, bool)",
     "_thin_product(Tensor A, Tensor X) -> Tensor",
     "_sparse_thin_product(Tensor values, Tensor starts, Tensor columns, Tensor X) -> Tensor",
-    "_refined(Tensor R, Tensor inverse, Tensor z, int steps, float splitter) -> (Tensor, Tensor, "
-    "Tensor)",
+    "_least_norm(Tensor T, Tensor flags, Tensor(a!) x, float cutoff, float spread, float "
+    "most_growth) -> Tensor",
     "_divide(Tensor(a!) Q, Tensor? A, Tensor R) -> ()",
     "_multiply(Tensor(a!) Q, Tensor? A, Tensor R) -> ()",
     "_sparse_sign_pieces(Tensor[] pieces, int[] offsets, SymInt k, int nnz, int seed) -> Tensor",

@@ -184,7 +184,7 @@ constexpr double kFoldFloor = 0x1p-900;
 constexpr double kPivotLead = 4;
 
 // On CUDA, a warp holds a triangle of so many columns, and rotates a matrix of this shape. The x of
-// least norm takes two such matrices.
+// least norm takes two such matrices, and on a CPU LAPACK is the faster beyond them.
 constexpr int kMaxFoldColumns = 48, kMaxJacobiRows = 64, kMaxJacobiColumns = 48;
 constexpr int kMaxLeastNormColumns = 32;
 

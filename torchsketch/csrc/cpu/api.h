@@ -94,15 +94,6 @@ struct ThinParams {
 using ThinProductParams = ThinParams<Matrix>;
 using SparseThinProductParams = ThinParams<Csr>;
 
-// x = inverse z, and then so many steps of refinement on r x = z, all in float64. With x rounded by
-// Veltkamp's `splitter`, misfit is |z - r x|, and size is |x| for columns of unit norm.
-struct RefinedParams {
-  Batch r, inverse, z;
-  int64_t members, steps;
-  double splitter;
-  double *x, *misfit, *size;
-};
-
 // y = scale * (h kron H) x for each of `count` contiguous vectors, where H has order 2^bits.
 struct KroneckerParams {
   const void* x;
@@ -135,7 +126,7 @@ struct Kernels {
   bool (*small_qr)(const Context&, const QrParams&);  // false if A is not finite, or out of range
   void (*thin_product)(const Context&, const ThinProductParams&);
   void (*sparse_thin_product)(const Context&, const SparseThinProductParams&);
-  void (*refined)(const Context&, const RefinedParams&);
+  void (*least_norm)(const Context&, const LeastNormParams&);
 };
 
 extern const Kernels portable_kernels;
@@ -155,5 +146,6 @@ inline void gaussian(const Context& c, const GaussianParams& p) { c.kernels.gaus
 inline void draw(const Context& c, const DrawParams& p) { c.kernels.draw(c, p); }
 inline void fold(const Context& c, const FoldParams& p) { c.kernels.fold(c, p); }
 inline void small_svd(const Context& c, const SvdParams& p) { c.kernels.small_svd(c, p); }
+inline void least_norm(const Context& c, const LeastNormParams& p) { c.kernels.least_norm(c, p); }
 
 }  // namespace sketch::cpu

@@ -35,9 +35,9 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 #include "householder.h"
 #include "jacobi.h"
 #include "kronecker.h"
+#include "least_norm.h"
 #include "multiply.h"
 #include "normal_sums.h"
-#include "refined.h"
 #include "sparse_sums.h"
 #include "srht.h"
 #include "thin_product.h"
@@ -66,6 +66,6 @@ const Kernels SKETCH_TABLE = {SKETCH_NAME,
                               run_small_qr,
                               run_thin_product,
                               run_sparse_thin_product,
-                              run_refined};
+                              run_least_norm};
 
 }  // namespace sketch::cpu

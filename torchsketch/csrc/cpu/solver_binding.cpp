@@ -147,24 +147,6 @@ Tensor sparse_thin_product_op(Tensor values, Tensor starts, Tensor columns, Tens
   return y;
 }
 
-std::tuple<Tensor, Tensor, Tensor> refined_op(Tensor r, Tensor inverse, Tensor z, int64_t steps,
-                                              double splitter) {
-  for (const Tensor* t : {&r, &inverse, &z})
-    require(t->dim() == 3 && t->scalar_type() == ScalarType::Double, "all must be float64 batches");
-  const int64_t members = r.size(0), k = r.size(1), n = r.size(2), m = z.size(2);
-  require_shape(inverse, {members, n, k}, "the inverse");
-  require_shape(z, {members, k, m}, "z");
-  require(steps >= 0, "steps must not be negative");
-  Session session(r);
-  Tensor x = session.empty({members, n, m}, ScalarType::Double);
-  Tensor misfit = session.empty({members, m}, ScalarType::Double);
-  Tensor size = session.empty({members, m}, ScalarType::Double);
-  session.context.kernels.refined(
-      session.context, {as_batch(r), as_batch(inverse), as_batch(z), members, steps, splitter,
-                        doubles(x), doubles(misfit), doubles(size)});
-  return {x, misfit, size};
-}
-
 }  // namespace
 
 STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
@@ -177,7 +159,6 @@ STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   m.impl("_small_qr", TORCH_BOX(&small_qr_op));
   m.impl("_thin_product", TORCH_BOX(&thin_product_op));
   m.impl("_sparse_thin_product", TORCH_BOX(&sparse_thin_product_op));
-  m.impl("_refined", TORCH_BOX(&refined_op));
 }
 
 }  // namespace sketch::cpu

@@ -88,43 +88,12 @@ Tensor residual_sums_op(Tensor a, std::optional<Tensor> b, Tensor x,
   return sums;
 }
 
-Tensor least_norm_op(Tensor triangle, Tensor status, Tensor x, double cutoff, double spread,
-                     double most_growth) {
-  require_acc_type(x);
-  require(x.dim() == 3 && x.is_contiguous() && x.size(1) >= 1 &&
-              x.size(1) <= kMaxLeastNormColumns && x.size(2) <= kMaxFoldColumns,
-          "x must be a contiguous batch of small matrices");
-  const int64_t members = x.size(0), n = x.size(1), m = x.size(2);
-  require_same_device(x, triangle, "the triangle");
-  require_same_device(x, status, "the flags");
-  require_shape(status, {members}, "the flags");
-  require(status.scalar_type() == ScalarType::Int, "the flags must be int32");
-  triangle = packed(triangle);
-  status = packed(status);
-  Session session(x);
-  Tensor rank = session.empty({members}, ScalarType::Long);
-  const LeastNormParams p{as_doubles(triangle, {members, n + 1, n + m}, "the triangle"),
-                          static_cast<const int32_t*>(status.const_data_ptr()),
-                          members,
-                          int(n),
-                          int(m),
-                          cutoff,
-                          spread,
-                          most_growth,
-                          float_dtype(x.scalar_type()),
-                          x.mutable_data_ptr(),
-                          data_of<int64_t>(rank)};
-  if (members > 0) least_norm(session.context, p);
-  return rank;
-}
-
 }  // namespace
 
 // torchsketch/ops/cuda.py calls these from the ops that have no suffix.
 STABLE_TORCH_LIBRARY_IMPL(sketch, CUDA, m) {
   register_shared_ops<Session>(m, "_cuda");
   register_factor_ops<Session>(m, "_cuda");
-  m.impl("_least_norm_cuda", TORCH_BOX(&least_norm_op));
   m.impl("_residual_sums_cuda", TORCH_BOX(&residual_sums_op));
   m.impl("_countsketch_cuda", TORCH_BOX(&countsketch_op<Session>));
   m.impl("_sparse_sign_cuda", TORCH_BOX(&sparse_sign_op<Session>));

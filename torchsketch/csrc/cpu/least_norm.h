@@ -1,0 +1,249 @@
+// The usual case of fit/least_norm.py, with a member in each lane: columns of like norms, and an x
+// of least norm that fits.
+#pragma once
+
+#include "jacobi.h"
+
+namespace sketch::cpu {
+namespace {
+
+class Shortener {
+ public:
+  Shortener(Workspace& workspace, const LeastNormParams& p)
+      : p_(p),
+        n_(p.n),
+        m_(p.m),
+        jacobi_(workspace, n_, n_),
+        r_(workspace.take<Real>((3 * n_ + 2) * n_)),
+        shortest_(r_ + n_ * n_),
+        safe_(shortest_ + n_ * n_),
+        scale_(safe_ + n_ * n_),
+        weights_(scale_ + n_),
+        z_(workspace.take<Sides>((3 + ceil_div(m_, kChains)) * n_ + 1)),
+        left_(z_ + n_ + 1),
+        other_(left_ + n_),
+        x_(other_ + n_) {}
+
+  void run(int64_t first) {
+    const int live = int(lesser<int64_t>(kWidth, p_.members - first));
+    Mask status, rank = Mask{} + n_, fails{};
+    for (int lane = 0; lane < kWidth; ++lane) {
+      const int64_t member = first + lesser(lane, live - 1);
+      status[lane] = p_.status[member];
+      triangles_[lane] = p_.triangle + member * (n_ + 1) * (n_ + m_);
+    }
+    const Mask doubtful = (status & int64_t{kDoubtful}) != 0;
+    if (any(doubtful)) {
+      fails = read() | ((status & int64_t{kRescaled}) != 0);
+      rank = doubtful ? cut() : rank;
+    }
+    const Mask lacks = rank < n_;
+    if (any(lacks & ~fails)) {
+      const Mask unsure = lacks & ~fails & ~(invert() <= p_.most_growth);
+      for (int64_t side = 0; side < m_; side += kChains) fails |= solve(side, unsure);
+    }
+    for (int lane = 0; lane < live; ++lane) {
+      const auto write =
+          p_.dtype == Dtype::kFloat64 ? &Shortener::write<double> : &Shortener::write<float>;
+      const bool holds = lacks[lane] ? !fails[lane] && (this->*write)(first + lane, lane)
+                                     : !(status[lane] & kOverflow);
+      p_.rank[first + lane] = holds ? rank[lane] : -1;
+    }
+  }
+
+ private:
+  // The loops are short, so several right-hand sides share each.
+  static constexpr int kChains = 4;
+  // As in fit/least_norm.py.
+  static constexpr int kSteps = 2;
+  static constexpr double kAlike = 8, kSumNoise = 0x1p-54;
+
+  struct Sides {
+    Real v[kChains];
+  };
+
+  SKETCH_INLINE Real entry(int64_t i, int64_t k) const {
+    Real gathered;
+    SKETCH_UNROLL
+    for (int lane = 0; lane < kWidth; ++lane) gathered[lane] = triangles_[lane][i * (n_ + m_) + k];
+    return gathered;
+  }
+
+  // Takes R and the norms D of its columns. Returns where those are too unlike.
+  Mask read() const {
+    Real largest{}, smallest = splat(HUGE_VAL);
+    for (int64_t k = 0; k < n_; ++k) {
+      Real squares{};
+      for (int64_t i = 0; i < n_; ++i) squares = add_square(r_[i * n_ + k] = entry(i, k), squares);
+      const Real norm = scale_[k] = root(squares);
+      largest = choose(norm > largest, norm, largest);
+      smallest = choose((norm > 0) & (norm < smallest), norm, smallest);
+    }
+    return largest > p_.spread * smallest;
+  }
+
+  // With R D^-1 = U S V^T, leaves V S on the left and U on the right, and 1 / S^2 in the weights
+  // for the directions that are kept. Returns their number.
+  Mask cut() const {
+    const Real unit = jacobi_.run([&](int64_t k, int64_t i) {
+      return choose(scale_[k] > 0, r_[i * n_ + k] / scale_[k], Real{});
+    });
+    Real top{};
+    for (int64_t k = 0; k < n_; ++k) top = choose(jacobi_.square(k) > top, jacobi_.square(k), top);
+    Mask rank{};
+    for (int64_t k = 0; k < n_; ++k) {
+      const Mask kept = jacobi_.square(k) > top * (p_.cutoff * p_.cutoff);
+      weights_[k] = choose(kept, 1 / (jacobi_.square(k) * unit * unit), Real{});
+      for (int64_t i = 0; i < n_; ++i) jacobi_.left(k)[i] *= unit;
+      rank -= kept;
+    }
+    return rank;
+  }
+
+  // Makes the matrices that take z to the shortest x, and to the shortest for unit columns. Each
+  // direction is an equation left^T D x = right^T z, and Gram-Schmidt sets them apart. Returns the
+  // growth of the first.
+  Real invert() const {
+    std::fill_n(shortest_, 2 * n_ * n_, Real{});
+    for (int64_t k = 0; k < n_; ++k) {
+      const Mask kept = weights_[k] > 0;
+      if (!any(kept)) continue;
+      Real *const left = jacobi_.left(k), *const right = jacobi_.right(k);
+      for (int64_t i = 0; i < n_; ++i) {
+        add(choose(scale_[i] > 0, left[i] * weights_[k] / scale_[i], Real{}), right,
+            safe_ + i * n_);
+        left[i] *= scale_[i];
+      }
+      for (int64_t j = 0; j < k; ++j) {
+        const Real share = -dot(jacobi_.left(j), left) * weights_[j];
+        add(share, jacobi_.left(j), left);
+        add(share, jacobi_.right(j), right);
+      }
+      weights_[k] = choose(kept, 1 / dot(left, left), Real{});
+      for (int64_t i = 0; i < n_; ++i) add(left[i] * weights_[k], right, shortest_ + i * n_);
+    }
+    Real squares{};
+    for (int64_t i = 0; i < n_; ++i)
+      squares += dot(shortest_ + i * n_, shortest_ + i * n_) * scale_[i] * scale_[i];
+    return root(squares);
+  }
+
+  // The x of least norm for the sides from `first` on. Returns the `unsure` lanes in which it does
+  // not clearly fit as well as the safe x.
+  Mask solve(int64_t first, Mask unsure) const {
+    for (int64_t i = 0; i <= n_; ++i) {
+      for (int c = 0; c < kChains; ++c)
+        z_[i].v[c] = first + c < m_ ? entry(i, n_ + first + c) : Real{};
+    }
+    Sides* const x = x_ + first / kChains * n_;
+    refine(shortest_, x);
+    if (!any(unsure)) return Mask{};
+    Sides misfit, size, least, safe_size;
+    measure(x, misfit, size);
+    refine(safe_, other_);
+    measure(other_, least, safe_size);
+    const double eps = p_.dtype == Dtype::kFloat64 ? 0x1p-52 : 0x1p-23;
+    const double rounding = 2 * eps + std::sqrt(double(n_)) * kSumNoise,
+                 unseen = std::cbrt(eps * eps);
+    Mask fits = ~Mask{};
+    for (int c = 0; c < kChains; ++c) {
+      Real of_b{};
+      for (int64_t i = 0; i <= n_; ++i) of_b = add_square(z_[i].v[c], of_b);
+      const Real best = least.v[c], noise = rounding * safe_size.v[c];
+      const Real allowed = best + noise + p_.most_growth * eps * root(of_b);
+      fits &= (size.v[c] <= kAlike * safe_size.v[c]) &
+              (misfit.v[c] <= root(add_square(allowed, add_square(noise, unseen * best * best))));
+    }
+    return unsure & ~fits;
+  }
+
+  void refine(const Real* inverse, Sides* x) const {
+    std::fill_n(x, n_, Sides{});
+    for (int step = 0; step <= kSteps; ++step) {
+      if (step > 0) multiply<true>(r_, x, z_, left_);
+      multiply<false>(inverse, step > 0 ? left_ : z_, x, x);
+    }
+  }
+
+  // Rounds x to its type. The size is its norm for unit columns.
+  void measure(Sides* x, Sides& misfit, Sides& size) const {
+    const double splitter = p_.dtype == Dtype::kFloat64 ? 1 : 0x1p29 + 1;  // Veltkamp's
+    size = misfit = Sides{};
+    for (int64_t i = 0; i < n_; ++i) {
+      for (int c = 0; c < kChains; ++c) {
+        const Real spread = x[i].v[c] * splitter;
+        x[i].v[c] = spread - (spread - x[i].v[c]);
+        size.v[c] = add_square(x[i].v[c] * scale_[i], size.v[c]);
+      }
+    }
+    multiply<true>(r_, x, z_, left_);
+    for (int c = 0; c < kChains; ++c) {
+      for (int64_t i = 0; i < n_; ++i) misfit.v[c] = add_square(left_[i].v[c], misfit.v[c]);
+      misfit.v[c] = root(add_square(z_[n_].v[c], misfit.v[c])), size.v[c] = root(size.v[c]);
+    }
+  }
+
+  // out = base + a x, or for a residual base - a x with an upper triangular a.
+  template <bool Residual>
+  void multiply(const Real* a, const Sides* x, const Sides* base, Sides* out) const {
+    const int64_t n = n_;
+    for (int64_t i = 0; i < n; ++i, a += n) {
+      Real sums[kChains] = {};
+      for (int64_t j = Residual ? i : 0; j < n; ++j) {
+        SKETCH_UNROLL
+        for (int c = 0; c < kChains; ++c) sums[c] = mul_add(a[j], x[j].v[c], sums[c]);
+      }
+      SKETCH_UNROLL
+      for (int c = 0; c < kChains; ++c)
+        out[i].v[c] = base[i].v[c] + (Residual ? -sums[c] : sums[c]);
+    }
+  }
+
+  SKETCH_INLINE Real dot(const Real* x, const Real* y) const {
+    Real sum{};
+    for (int64_t i = 0; i < n_; ++i) sum = mul_add(x[i], y[i], sum);
+    return sum;
+  }
+
+  SKETCH_INLINE void add(Real share, const Real* x, Real* y) const {
+    for (int64_t i = 0, n = n_; i < n; ++i) y[i] = mul_add(share, x[i], y[i]);
+  }
+
+  // False if x is too large for its type.
+  template <class Out>
+  bool write(int64_t member, int lane) const {
+    const int64_t n = n_, m = m_;
+    Out* const out = static_cast<Out*>(p_.x) + member * n * m;
+    bool finite = true;
+    for (int64_t i = 0; i < n; ++i) {
+      for (int64_t side = 0; side < m; ++side) {
+        const Real& x = x_[side / kChains * n + i].v[side % kChains];
+        finite &= std::isfinite(out[i * m + side] = Out(x[lane]));
+      }
+    }
+    return finite;
+  }
+
+  const LeastNormParams& p_;
+  const int64_t n_, m_;
+  const Jacobi jacobi_;
+  Real *const r_, *const shortest_, *const safe_, *const scale_, *const weights_;
+  Sides *const z_, *const left_, *const other_, *const x_;
+  const double* triangles_[kWidth];
+};
+
+void run_least_norm(const Context& context, const LeastNormParams& p) {
+  const int64_t groups = ceil_div(p.members, kWidth);
+  const double products = jacobi_products(p.n, p.n) + 10.0 * p.n * p.n * p.m;
+  const int64_t workers = lesser(workers_for_products(context, groups * products), groups);
+  std::vector<Shortener> solvers;
+  solvers.reserve(workers);
+  for (int64_t i = 0; i < workers; ++i) solvers.emplace_back(context.workspace, p);
+  deal(context, groups, workers, [&](int64_t worker, int64_t group) {
+    Shortener own = solvers[worker];  // off the cache line of the others
+    own.run(group * kWidth);
+  });
+}
+
+}  // namespace
+}  // namespace sketch::cpu
