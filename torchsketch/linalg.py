@@ -12,6 +12,7 @@ from torch import Tensor
 from .fit.calls import eager
 from .fit.gradients import wants_gradient
 from .fit.matrices import LEAST_BYTES, is_long, is_tall, long_qr
+from .fit.problem import Problem
 from .ops.factorise import singular_values
 from .ops.lapack import torch_lstsq, torch_qr, torch_svd, torch_svdvals
 from .solvers import lstsq as _lstsq
@@ -39,8 +40,8 @@ def _may_be_ours(A: Any, out: object) -> bool:
 @eager
 def _tall_qr(A: Tensor, mode: str) -> Any:
     if mode == "r":
-        return _TYPES.linalg_qr((A.new_empty(0), triangle(A, A.device, 0).to(A.dtype)))
-    return _TYPES.linalg_qr(thin_qr(A, A.device, 0))
+        return _TYPES.linalg_qr((A.new_empty(0), triangle(Problem.of_matrix(A), 0).to(A.dtype)))
+    return _TYPES.linalg_qr(thin_qr(Problem.of_matrix(A), 0))
 
 
 def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
@@ -48,7 +49,7 @@ def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
     ours = _may_be_ours(A, out)
     if ours and mode == "reduced" and is_long(A):
         return _TYPES.linalg_qr(long_qr(A))
-    tall = ours and is_tall(A.shape[-2], A.shape[-1], A.dtype)
+    tall = ours and is_tall(A.shape, A.dtype)
     if tall and (mode == "reduced" or (mode == "r" and not wants_gradient([A]))):
         with contextlib.suppress(torch.linalg.LinAlgError):  # torch passes NaN on
             return _tall_qr(A, mode)
@@ -59,19 +60,24 @@ def svd(
     A: Tensor, full_matrices: bool = True, *, driver: str | None = None, out: Any = None
 ) -> Any:
     """As `torch.linalg.svd`."""
-    if full_matrices is False and driver is None and _may_be_ours(A, out) and is_oblong(A):
+    if (
+        full_matrices is False
+        and driver is None
+        and _may_be_ours(A, out)
+        and is_oblong(A.shape, A.dtype)
+    ):
         with contextlib.suppress(torch.linalg.LinAlgError):
-            return _TYPES.linalg_svd(eager(oblong_svd)(A, A.device, 0))
+            return _TYPES.linalg_svd(eager(oblong_svd)(Problem.of_matrix(A), 0))
     return torch_svd(A, full_matrices, driver=driver, **({} if out is None else {"out": out}))
 
 
 def svdvals(A: Tensor, *, driver: str | None = None, out: Tensor | None = None) -> Tensor:
     """As `torch.linalg.svdvals`."""
-    if driver is None and _may_be_ours(A, out) and is_oblong(A):
+    if driver is None and _may_be_ours(A, out) and is_oblong(A.shape, A.dtype):
         if wants_gradient([A]):
             return svd(A, False).S
         with contextlib.suppress(torch.linalg.LinAlgError):
-            R = eager(triangle)(A if A.shape[-2] > A.shape[-1] else A.mT, A.device, 0)
+            R = eager(triangle)(Problem.of_matrix(A if A.shape[-2] > A.shape[-1] else A.mT), 0)
             return singular_values(R).to(A.dtype.to_real())
     return torch_svdvals(A, driver=driver, **({} if out is None else {"out": out}))
 

@@ -76,7 +76,8 @@ def sketch_and_solve(
     require_finite(rows, sizes)
 
     of_Y, of_z = without_zeros(sizes).split([rows.n, rows.m])
-    pilot = from_reduced(rows, Y / of_Y, z / of_z, check=False)
+    rows.in_range = True
+    pilot = from_reduced(rows, Y / of_Y, z / of_z)
     if revealed_rank(pilot.R, rank_cutoff(rows.n, rows.dtype), pilot.growth) < rows.n:
         raise torch.linalg.LinAlgError(
             "A is rank-deficient, or the sketch lost rank, and one pass cannot tell which; use "

@@ -96,3 +96,21 @@ def test_no_python_loop_runs_over_a_batch(device, make):
         size, expected = float(A.abs().max()), gelsd(A[-1], b[-1], options.get("rcond", 1e-14))
         assert error(A[-1] / size @ result.solution[-1].cpu(), A[-1] / size @ expected) < 1e-9
     assert counts[2] < counts[1] + 200
+
+
+@pytest.mark.parametrize("rare", [1, 40])
+def test_sparse_dummies_with_uneven_counts_stay_sparse(rare):
+    levels = (30 * torch.rand(40_000, 2) ** 3).long()
+    levels[:rare] = 30
+    A = torch.nn.functional.one_hot(levels).flatten(1).double()
+    b, reports = randn(40_000), []
+    result = ts.lstsq(A.to_sparse_csr(), b, report=reports.append)
+    assert [report.route for report in reports] == ["normal equations"]
+    assert result.rank == 60 and error(result.solution, gelsd(A, b, 1e-12)) < 1e-12
+
+
+def test_a_wide_fit_that_changes_its_way_reports_once():
+    t, reports = torch.linspace(0, 1, 12).double(), []
+    A = torch.vander(t, 40) * torch.logspace(-6, 6, 40).double()
+    ts.lstsq(A[[0, *range(12)]], randn(13), ridge=1e-60, report=reports.append)
+    assert len(reports) == 1

@@ -129,3 +129,14 @@ def test_rare_cases():
 def test_no_fit_is_worse_than_lapacks(share):
     for seed in range(share * CASES // SHARES, (share + 1) * CASES // SHARES):
         check(seed)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-30, 1e-20])
+@pytest.mark.parametrize("seed", [1024, 6746, 8960])
+def test_a_wide_fit_with_very_unlike_columns(device, seed, ridge):
+    A, b = draw(seed)[:2]
+    best = objective(A, scaled_gelsd(A, b, 1e-14, ridge=ridge), b, ridge=ridge) ** 0.5
+    given = A.to(device), b.to(device)
+    for x in (ts.lstsq(*given, ridge=ridge).solution, ts.lstsq_ex(*given, ridge=ridge)[0]):
+        rounding = 2**-52 * (A.norm(dim=0) * x.cpu()).norm()
+        assert objective(A, x.cpu(), b, ridge=ridge) ** 0.5 <= 1.001 * best + 4 * rounding

@@ -21,7 +21,9 @@ MODULE = sys.modules["torchsketch.solvers.sketch_and_precondition"]
     ids=str,
 )
 def test_backward_and_forward_error(device, monkeypatch, dtype, exponent, coherence):
-    monkeypatch.delattr(MODULE, "solve")  # the iteration has to converge by itself
+    monkeypatch.delattr(
+        "torchsketch.fit.full_rank.solve"
+    )  # the iteration has to converge by itself
     eps, d, n = torch.finfo(dtype).eps, 2000, 24
     A, U = conditioned(d, n, 10.0**exponent, dtype, coherence)
     x, r = randn(n, dtype=dtype), randn(d, dtype=U.dtype)

@@ -8,28 +8,32 @@
 | Otherwise, or if those do not hold                 | The fold                             |
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 
+import torch
+from torch import Tensor
+
 from ..ops.costs import fold_beats_gram
 from ..ops.factorise import can_fold
+from ..ops.lapack import torch_qr
 from ..rows.base import Rows
 from ..rows.derived import widened
 from ..rows.passes import gram_sums
-from ..rows.scaling import within_range
-from . import pilot as pilots
+from ..rows.scaling import OutOfRange, require_finite
 from .dependent import by_dependence
-from .factor import Start
-from .fold import by_fold
-from .gram import by_gram, growth_limit
-from .pilot import Pilot, is_short
+from .factor import USABLE, Factor, stable_contraction
+from .fold import fold, with_ridge
+from .gram import by_gram, cholesky, growth_limit
+from .pilot import Pilot, from_gram, from_sketch, is_short, sampled_gram
 from .preconditioned import by_preconditioning
 from .rank import rank_cutoff
 
 # Up to this many columns of A and twice those of b, the fold takes no longer than two reads.
 _NARROW = 20
-# Multiply-adds of the fold that take as long as the Python of the other ways.
-_SMALL_WORK = 3e7
+# Multiply-adds that take a CPU as long as the Python of the Gram matrix, and that of a sample.
+_SMALL_WORK, _WORTH_A_SAMPLE = 3e7, 5e7
 # With up to this many rows a column, and so many more, two Gram matrices take longer than a fold.
 _SQUARISH, _SPARE_ROWS = 6, 2048
 # With fewer columns, a sketch costs less than the refinement that its first solution saves.
@@ -38,99 +42,112 @@ _SAMPLED_COLUMNS = 32
 # than two in float32.
 _FLOAT64_COLUMNS, _COLUMNS_A_SIDE = 40, 8
 # A shifted pilot leaves at most this much of the conditioning to an exact second Gram matrix.
-_LEFT_TO_SECOND = 1e3
+_LEFT_TO_SECOND = 10
+# Rows of a sample for each column, which leave a condition number of 3, or for many columns of 6.
+_SAMPLED, _SAMPLED_OF_MANY, _MANY_COLUMNS, _SPARE_SAMPLED = 4, 2, 512, 64
+# The share of the rows beyond which a sample, which is in float64, saves nothing in float64 and in
+# float32, and beyond which a look at some columns comes first.
+_MOST_SHARE, _MOST_FLOAT32_SHARE, _COSTLY_SHARE = 1 / 6, 1 / 12, 1 / 40
+# Some columns have to be this much better than their share, since they are only a hint.
+_BENIGN_MARGIN = 2.5
 
 
 def _is_squarish(rows: Rows) -> bool:
-    return is_short(rows) and (rows.d or 0) <= _SQUARISH * rows.n + _SPARE_ROWS
+    return is_short(rows.d, rows.n) and (rows.d or 0) <= _SQUARISH * rows.n + _SPARE_ROWS
+
+
+def _looks_benign(rows: Rows) -> bool:
+    """By every fourth column, which have the fourth root of a condition number that is spread
+    evenly. A few nearly dependent columns go unseen, until the Gram matrix of A shows them."""
+    G = sampled_gram(rows, rows.n // 2 + _SPARE_SAMPLED, 4)
+    limit = math.sqrt(len(G)) * growth_limit(rows.products, rows.n) ** 0.25 / _BENIGN_MARGIN
+    return bool(cholesky(widened(rows), G, limit).contraction <= USABLE)
 
 
 def folds_first(rows: Rows, *, exact: bool = False) -> bool:
-    d, width = rows.d, rows.n + 2 * rows.m
-    if rows.most_passes == 1 or (d is not None and d < rows.n and rows.ridge is None):
+    d, n, m = rows.d or 0, rows.n, rows.m
+    if rows.most_passes == 1 or not n or (rows.d is not None and d < n and rows.ridge is None):
         return True
     if rows.is_sparse:
         return False
-    if can_fold(rows.n, rows.m, rows.dtype, rows.device):
+    if can_fold(n, m, rows.dtype, rows.device):
         if rows.device.type == "cuda":  # a stream's blocks cost more to bring than to fold
-            count = math.prod(rows.batch) * (d or 0)
-            pays = fold_beats_gram(count, rows.n, rows.m, rows.dtype, rows.device)
+            pays = fold_beats_gram(math.prod(rows.batch) * d, n, m, rows.dtype, rows.device)
         else:
-            small = d is not None and d * rows.n * width <= _SMALL_WORK
-            pays = width <= _NARROW or small or bool(rows.batch)
+            small = rows.d is not None and d * n * (n + 2 * m) <= _SMALL_WORK
+            pays = n + 2 * m <= _NARROW or small or bool(rows.batch)
         if pays:
             return True
     if rows.most_passes or rows.batch:
         return exact
-    return _is_squarish(rows) and (exact or (rows.can_sample and not pilots.looks_benign(rows)))
-
-
-def _in_float32(rows: Rows, pilot: Pilot | None, seed: int) -> Iterator[Start]:
-    """Many GPUs are slow at float64, so there it comes last."""
-    on_cpu = rows.device.type == "cpu"
-    if rows.is_sparse or (on_cpu and rows.n <= _COLUMNS_A_SIDE * rows.m + _FLOAT64_COLUMNS):
-        return
-    if pilot is None or pilot.growth <= growth_limit(rows.products, rows.n):
-        yield by_gram(rows)
-    if on_cpu or rows.batch or is_short(rows) or (pilot is not None and pilot.has_gap):
-        return
-    if pilot is None or pilot.z is None:
-        pilot = pilots.from_sketch(rows, None, seed)
-    if pilot.preconditions(rows):
-        yield by_preconditioning(rows, pilot)
+    return _is_squarish(rows) and (exact or (rows.can_sample and not _looks_benign(rows)))
 
 
 def _look(rows: Rows, seed: int) -> Pilot | None:
     """None where the Gram matrix itself is the cheapest look at A."""
-    if rows.can_sample:
-        return pilots.from_sample(rows)
-    return None if rows.is_sparse or rows.batch else pilots.from_sketch(rows, None, seed)
+    if not rows.can_sample:
+        return None if rows.is_sparse or rows.batch else from_sketch(rows, seed)
+    d, n, on_cpu = rows.d or 1, rows.n, rows.device.type == "cpu"
+    count = (_SAMPLED if 2 * n <= _MANY_COLUMNS else _SAMPLED_OF_MANY) * n + _SPARE_SAMPLED
+    most = _MOST_SHARE if rows.products == rows.wide else _MOST_FLOAT32_SHARE
+    if count > most * d or (on_cpu and d * n**2 < _WORTH_A_SAMPLE):
+        return None
+    if on_cpu and n >= _MANY_COLUMNS and count > _COSTLY_SHARE * d and _looks_benign(rows):
+        return None
+    return from_gram(rows, sampled_gram(rows, count), torch.finfo(rows.wide).eps)
 
 
-def _preconditioned(rows: Rows, pilot: Pilot | None, seed: int, exact: bool) -> Iterator[Start]:
+def _preconditioned(rows: Rows, pilot: Pilot | None, seed: int, exact: bool) -> Iterator[Factor]:
     """By the pilot at hand, where that is cheaper than a sketch, and then by a sketch."""
-    if pilot is not None and pilot.z is None:
-        suits = pilot.growth**2 * pilot.noise < _LEFT_TO_SECOND if exact else not pilot.has_gap
-        cheaper = rows.device.type == "cpu" and rows.n >= _SAMPLED_COLUMNS and not rows.is_sparse
-        if suits and cheaper and pilot.preconditions(rows):
+    if pilot is not None and pilot.z is None and not rows.is_sparse:
+        left = pilot.growth**2 * pilot.noise
+        suits = left < _LEFT_TO_SECOND if exact else pilot.dependent is None
+        cheaper = rows.device.type == "cpu" and rows.n >= _SAMPLED_COLUMNS
+        if suits and cheaper and stable_contraction(rows, pilot.growth) <= USABLE / 2:
             yield by_preconditioning(rows, pilot, exact=exact)
-    if pilot is None or pilot.z is None:
-        pilot = pilots.from_sketch(rows, None, seed)
-    if pilot.preconditions(rows):
+    pilot = from_sketch(rows, seed) if pilot is None or pilot.z is None else pilot
+    if stable_contraction(rows, pilot.growth) <= USABLE / 2:
         yield by_preconditioning(rows, pilot, exact=exact)
 
 
-def gram_factors(rows: Rows, seed: int, cutoff: float, *, exact: bool = False) -> Iterator[Start]:
+def gram_factors(rows: Rows, seed: int, cutoff: float, *, exact: bool = False) -> Iterator[Factor]:
     """The cheapest first. The caller goes on to the next if one does not hold, and then folds.
 
     `exact` asks for an R as accurate as Householder's in the data's dtype, and not only for one
     that refinement can work with.
     """
-    pilot = _look(rows, seed)
-    if rows.products != rows.wide and not exact:
-        yield from _in_float32(rows, pilot, seed)
+    pilot, on_cpu = _look(rows, seed), rows.device.type == "cpu"
+    growth, has_gap = (0.0, False) if pilot is None else (pilot.growth, pilot.dependent is not None)
+    narrow = on_cpu and rows.n <= _COLUMNS_A_SIDE * rows.m + _FLOAT64_COLUMNS
+    if rows.products != rows.wide and not (exact or narrow or rows.is_sparse):
+        if growth <= growth_limit(rows.products, rows.n):
+            yield by_gram(rows)
+        # Many GPUs are slow at float64, so there it comes last.
+        if not (on_cpu or rows.batch or is_short(rows.d, rows.n) or has_gap):
+            yield from _preconditioned(rows, pilot, seed, False)
     rows, exact = widened(rows), exact and rows.dtype == rows.wide
-    moderate = pilot is None or pilot.growth <= growth_limit(rows.wide, rows.n) or pilot.has_gap
-    if moderate and not exact:
+    if not exact and (growth <= growth_limit(rows.wide, rows.n) or has_gap):
         G, sums = gram_sums(rows)
-        yield by_gram(rows, (G, sums))
+        yield cholesky(rows, G)._replace(sums=sums)
         if rows.batch:
             return
-        shifted = pilots.from_gram(rows, G.clone())
-        if shifted.has_gap and (start := by_dependence(rows, G, sums, shifted.dependent, cutoff)):
-            yield start
+        shifted = from_gram(rows, G.clone())
+        dependent = shifted.dependent
+        if dependent is not None and (factor := by_dependence(rows, G, dependent, cutoff)):
+            yield factor._replace(sums=sums)
         pilot = pilot if pilot is not None and pilot.z is not None else shifted
     if rows.is_sparse or not _is_squarish(rows):
         yield from _preconditioned(rows, pilot, seed, exact)
 
 
-def exact_factor(source: Rows, seed: int) -> Start:
-    """A factor as accurate as Householder's, not yet cut to its rank."""
-
-    def first_to_hold(rows: Rows) -> Start:
-        if folds_first(rows, exact=True):
-            return by_fold(rows)
-        starts = gram_factors(rows, seed, rank_cutoff(rows.n, rows.wide), exact=True)
-        return next((start for start in starts if start.holds()), None) or by_fold(rows)
-
-    return within_range(source, first_to_hold)
+def exact_factor(rows: Rows, seed: int) -> tuple[Tensor, Tensor]:
+    """A triangular R as accurate as Householder's, of any rank, and the roots of its units."""
+    with contextlib.suppress(OutOfRange):  # the fold rescales
+        factors = gram_factors(rows, seed, rank_cutoff(rows.n, rows.wide), exact=True)
+        for factor in () if folds_first(rows, exact=True) else factors:
+            if factor.verdict()[0] <= USABLE:
+                R = factor.R if factor.whitener is None else torch_qr(factor.R, "r").R
+                return R, torch.ones_like(factor.scale)
+    whole = with_ridge(fold(rows), rows.ridge)
+    require_finite(rows, whole.roots)
+    return whole.R, whole.roots

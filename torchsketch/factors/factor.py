@@ -1,9 +1,9 @@
 """A factor of A, what is known of its quality, and the first solution that comes with it."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +11,6 @@ from ..ops.factorise import substituted
 from ..rows.base import Rows, to_host
 from ..rows.passes import Sums
 from ..rows.scaling import require_in_range
-
-Size = TypeVar("Size", Tensor, float)
 
 # A factor with a larger `contraction` is of no use to refinement.
 USABLE = 0.05
@@ -31,62 +29,35 @@ def norms(t: Tensor) -> Tensor:
     return (t * t.conj()).real.sum(-2).sqrt_()
 
 
-@dataclass(frozen=True)
-class Factor:
-    """R^H R is the Gram matrix of A, with weights and ridge. Tensors may have batch dimensions.
+class Factor(NamedTuple):
+    """R^H R is the Gram matrix of A, with weights and ridge. Tensors may have batch dimensions."""
 
-    `growth` and `contraction` stay on the device, and reach the host with the first verdict.
-    """
-
-    R: Tensor  # (rank, n), upper triangular if there is no `whitener`
+    rows: Rows  # as they were factorised: widened, perhaps
+    R: Tensor  # (n, n), upper triangular if there is no `whitener`
     scale: Tensor  # (n,), the norms of the columns of A
     growth: Tensor  # |pinv(A / scale)|_F, from 1 to sqrt(n) times its 2-norm
     contraction: Tensor  # a step of refinement leaves at most this much of the error in A x
-    whitener: Tensor | None = None  # (n, rank), such that A W has orthonormal columns
-    square: Tensor | None = None  # with a whitener: an n x n R with more accurate singular values
-    is_shortest: bool = False  # the whitener gives the x of least norm
-
-    @property
-    def rank(self) -> int:
-        return self.R.shape[-2]
-
-    def whiten(self, gradient: Tensor) -> Tensor:
-        if self.whitener is None:
-            return substituted(self.R.mH, gradient, upper=False)
-        return self.whitener.mH @ gradient
-
-    def unwhiten(self, y: Tensor) -> Tensor:
-        if self.whitener is None:
-            return substituted(self.R, y)
-        return self.whitener @ y
-
-    def explicit_whitener(self) -> Tensor:
-        return triangular_inverse(self.R) if self.whitener is None else self.whitener
-
-
-class Start(NamedTuple):
-    """What every way to a factor returns."""
-
-    route: str
-    rows: Rows  # as they were factorised: widened, perhaps
-    factor: Factor
     x: Tensor | None = None  # a first solution, or None for zero
     sums: Sums | None = None  # at x
-    projection: Tensor | None = None  # Q^H b, from a factorisation that needs no refinement
+    whitener: Tensor | None = None  # where A lacks rank: A W has orthonormal columns
+    is_shortest: bool = False  # the whitener gives the x of least norm
+    route: str = "normal equations"
 
-    def evidence(self) -> list[Tensor]:
-        """For a verdict: growth, contraction, and the sizes that show if the data is in range."""
-        found = [self.factor.growth, self.factor.contraction]
+    def whiten(self, gradient: Tensor) -> Tensor:
+        W = self.whitener
+        return substituted(self.R.mH, gradient, upper=False) if W is None else W.mH @ gradient
+
+    def unwhiten(self, y: Tensor) -> Tensor:
+        return substituted(self.R, y) if self.whitener is None else self.whitener @ y
+
+    def verdict(self, *more: Tensor) -> list[np.ndarray]:
+        """The contraction, the growth and `more`, in one wait. Raises for data out of range."""
         if self.rows.in_range or self.sums is None:
-            return found
-        return [*found, torch.cat([self.factor.scale, self.sums.squares.sqrt()], dim=-1)]
-
-    def holds(self) -> bool:
-        """Whether the factor is usable, by a verdict of its own."""
-        _, contraction, *sizes = to_host(*self.evidence())
-        if sizes:
-            require_in_range(self.rows, sizes[0])
-        return bool((contraction <= USABLE).all())
+            return to_host(self.contraction, self.growth, *more)
+        sizes = torch.cat([self.scale, self.sums.squares.sqrt()], dim=-1)
+        *found, seen = to_host(self.contraction, self.growth, *more, sizes)
+        require_in_range(self.rows, seen)
+        return found
 
 
 def triangular_inverse(R: Tensor) -> Tensor:
@@ -101,8 +72,7 @@ def gaussian(like: Tensor, rows: int, columns: int, seed: int = 0) -> Tensor:
 
 def whitened_probes(R: Tensor, scale: Tensor) -> Tensor:
     """(R / scale)^-H. For many columns, its product with random probes, which takes n^2 time."""
-    n = R.shape[-1]
-    if n <= _EXACT_GROWTH_COLUMNS:
+    if (n := R.shape[-1]) <= _EXACT_GROWTH_COLUMNS:
         probes = torch.diag_embed(scale.to(R.dtype))
     else:
         probes = gaussian(R, n, _PROBES) * (scale.unsqueeze(-1) * _PROBES**-0.5)
@@ -111,12 +81,12 @@ def whitened_probes(R: Tensor, scale: Tensor) -> Tensor:
 
 def growth_of(R: Tensor, scale: Tensor) -> Tensor:
     """|(R / scale)^-1|_F, or an estimate of it."""
-    return torch.linalg.vector_norm(whitened_probes(R, scale), dim=(-2, -1))
+    return torch.linalg.matrix_norm(whitened_probes(R, scale))
 
 
-def extreme_singular_values(R: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """The largest and smallest of a triangular R / scale, by power steps: each from the inside."""
-    R = R / scale.unsqueeze(-2)
+def extreme_singular_values(R: Tensor) -> tuple[Tensor, Tensor]:
+    """The largest and smallest of a triangle with unit columns, by power steps: from the inside."""
+    R = R / norms(R).unsqueeze(-2)
     up = down = gaussian(R, R.shape[-1], _POWER_VECTORS)
     for _ in range(_POWER_STEPS):
         up = R.mH @ (R @ (up / norms(up).unsqueeze(-2)))
@@ -125,6 +95,6 @@ def extreme_singular_values(R: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     return norms(up).amax(-1).sqrt(), norms(down).amax(-1).rsqrt()
 
 
-def stable_contraction(rows: Rows, growth: Size) -> Size:
+def stable_contraction(rows: Rows, growth: Any) -> Any:
     """That of an R which is exact for a matrix within rounding of A."""
     return growth * ((4 + math.sqrt(rows.n)) * rows.rounding)

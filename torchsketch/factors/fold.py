@@ -3,7 +3,6 @@
 Each block of rows becomes a triangle, and triangles are joined by folding one into another.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,10 +11,9 @@ from torch import Tensor
 
 from ..ops import factorise
 from ..ops.precision import wide_dtype
-from ..rows.base import Block, Rows, to_host
-from ..rows.derived import widened
-from ..rows.scaling import OutOfRange, require_in_range, without_zeros
-from .factor import Factor, Start, growth_of, norms, stable_contraction
+from ..rows.base import Block, Rows
+from ..rows.scaling import unit_ratios
+from .factor import norms
 
 # A column keeps its own units if the root of its largest entry is within this factor of 1.
 _ROOT_RANGE = 2.0**100
@@ -41,14 +39,14 @@ class Triangle(NamedTuple):
         return self.T[..., :-1, self.n :]
 
     @property
-    def split_roots(self) -> tuple[Tensor, Tensor]:
-        """Those of A and those of b."""
-        return self.roots[..., : self.n], self.roots[..., self.n :]
-
-    @property
     def tail(self) -> Tensor:
         """The norm of what no x can fit, for each right-hand side."""
         return self.T[..., -1, self.n :].real
+
+    def given(self, x: Tensor, power: int = 1) -> Tensor:
+        """x in the caller's units. A power of -1 brings it back."""
+        ratios = unit_ratios(self.roots[..., : self.n], self.roots[..., self.n :]) ** power
+        return x * ratios * ratios
 
 
 def _roots(t: Tensor, weights: Tensor | None) -> Tensor:
@@ -86,41 +84,36 @@ def in_units(block: Block, *, may_look: bool = True) -> tuple[Tensor, Tensor]:
     return joined.mul_(halves), roots
 
 
-def _geqrf(Y: Tensor, overwrite: bool) -> tuple[Tensor, Tensor]:
-    """On a CPU, the fresh pages of a copy cost a tenth as much as the reflections."""
-    if overwrite and Y.is_cpu and Y.ndim == 2 and Y.mT.is_contiguous():
-        return torch.geqrf(Y, out=(Y, Y.new_empty(min(Y.shape))))
-    return torch.geqrf(Y)
+def _geqrf(Y: Tensor) -> tuple[Tensor, Tensor]:
+    """Overwrites Y. On a CPU, the fresh pages of a copy cost a tenth as much as the reflections."""
+    in_place = Y.is_cpu and Y.ndim == 2 and Y.mT.is_contiguous()
+    return torch.geqrf(Y, out=(Y, Y.new_empty(min(Y.shape)))) if in_place else torch.geqrf(Y)
 
 
-def reflect(Y: Tensor, z: Tensor, *, overwrite: bool = False) -> tuple[Tensor, Tensor]:
-    """R and all of Q^H z, for Y = Q R."""
-    reflectors, tau = _geqrf(Y, overwrite)
-    size = tau.shape[-1]
-    if z.numel():
-        z = torch.ormqr(reflectors[..., :size], tau, z, transpose=True)
-    R = reflectors[..., :size, :]
-    return R.triu_() if size == Y.shape[-2] else R.triu(), z
+def reflected(joined: Tensor, n: int) -> Tensor:
+    """The T of a triangle, by one Householder QR. `joined` may be overwritten."""
+    (d, columns), k = joined.shape[-2:], min(joined.shape[-2], n)
+    T = joined.new_zeros(*joined.shape[:-2], columns, k + 1).mT  # LAPACK's layout saves transposing
+    if columns <= min(2 * n + 2, d):  # a few right-hand sides ride along as columns
+        F = _geqrf(joined)[0][..., :columns, :].triu_()
+        T[..., :k, :], left = F[..., :k, :], F[..., k:, n:]
+    else:
+        (F, tau), z = _geqrf(joined[..., :n]), joined[..., n:]
+        z = torch.ormqr(F[..., :k], tau, z, transpose=True) if z.numel() and k else z
+        T[..., :k, :n], T[..., :k, n:], left = F[..., :k, :].triu_(), z[..., :k, :], z[..., k:, :]
+    T[..., k, n:] = norms(left)
+    return T
 
 
 def by_lapack(joined: Tensor, n: int) -> Tensor:
-    """The T of a triangle. `joined` may be overwritten."""
-    (d, columns), leaf = joined.shape[-2:], max(_LEAF, _ROWS_A_COLUMN * n)
+    """The same by a tree of them."""
+    d, leaf = joined.shape[-2], max(_LEAF, _ROWS_A_COLUMN * n)
     leaf = _LEAF if not joined.is_cpu and 4 * n <= _LEAF else leaf
-    if d >= 2 * leaf:
-        leaves, rest = joined.tensor_split([d // leaf * leaf], dim=-2)
-        tops = by_lapack(leaves.unflatten(-2, (-1, leaf)), n).flatten(-3, -2)
-        return by_lapack(torch.cat([tops, rest], dim=-2), n)
-    k = min(d, n)
-    T = joined.new_zeros(*joined.shape[:-2], columns, k + 1).mT  # LAPACK's layout saves transposing
-    if columns <= min(2 * n + 2, d):  # a few right-hand sides ride along as columns
-        F = _geqrf(joined, True)[0][..., :columns, :].triu_()
-        T[..., :k, :], left = F[..., :k, :], F[..., k:, n:]
-    else:
-        R, z = reflect(joined[..., :n], joined[..., n:], overwrite=True)
-        T[..., :k, :n], T[..., :k, n:], left = R, z[..., :k, :], z[..., k:, :]
-    T[..., k, n:] = norms(left)
-    return T
+    if d < 2 * leaf:
+        return reflected(joined, n)
+    leaves, rest = joined.tensor_split([d // leaf * leaf], dim=-2)
+    tops = reflected(leaves.unflatten(-2, (-1, leaf)), n).flatten(-3, -2)
+    return by_lapack(torch.cat([tops, rest], dim=-2), n)
 
 
 def triangle_of(block: Block) -> Triangle:
@@ -151,8 +144,6 @@ def fold(rows: Rows) -> Triangle:
     Triangles are joined in a tree, so that rounding grows only with the log of their number.
     """
     n, native = rows.n, factorise.can_fold(rows.n, rows.m, rows.dtype, rows.device)
-    if rows.d is not None and rows.d < n and (whole := rows.in_memory()):
-        return triangle_of(whole)
     height = None if native else max(rows.height(), _ROWS_A_COLUMN * n)
     tree: list[tuple[int, Triangle]] = []
     for block in rows.dense_blocks(height):
@@ -172,26 +163,7 @@ def with_ridge(plain: Triangle, ridge: Tensor | None, x: Tensor | None = None) -
     """
     if ridge is None:
         return plain
-    n, lengths = plain.n, ridge.sqrt().expand(*plain.T.shape[:-2], -1)
-    b = (
-        plain.T.new_zeros(*lengths.shape, plain.z.shape[-1])
-        if x is None
-        else -lengths[..., None] * x
-    )
-    T, roots = in_units(Block(0, torch.diag_embed(lengths).to(b.dtype), b))
-    return join([Triangle(T, roots, n), plain])
-
-
-def by_fold(rows: Rows) -> Start:
-    """For rows in range. R has fewer than n rows if A has, and may be singular."""
-    whole = with_ridge(fold(rows), rows.ridge)
-    T = whole.T * whole.roots.square()
-    roots, sizes = to_host(whole.roots, norms(T))
-    if not rows.in_range and (roots != 1).any():
-        raise OutOfRange
-    require_in_range(rows, sizes, exact_zeros=True)
-    rows, R = widened(rows), T[:-1, : rows.n]
-    scale = without_zeros(norms(R))
-    growth = growth_of(R, scale) if len(R) == rows.n else scale.new_full((), math.inf)
-    factor = Factor(R, scale, growth, stable_contraction(rows, growth))
-    return Start("householder", rows, factor, projection=T[:-1, rows.n :])
+    lengths = ridge.sqrt().expand(*plain.T.shape[:-2], -1).unsqueeze(-1)
+    b = -lengths * (plain.T.new_zeros(plain.z.shape[-1]) if x is None else x)
+    T, roots = in_units(Block(0, torch.diag_embed(lengths[..., 0]).to(b.dtype), b))
+    return join([Triangle(T, roots, plain.n), plain])

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..rows.base import Rows
-from ..rows.passes import Sums, gram_sums
-from .factor import Factor, Start, whitened_probes
+from ..rows.passes import gram_sums
+from .factor import Factor, whitened_probes
 
 # Up to this many columns, the square of the growth is a fair bound on the norm of the inverse.
 _FEW_COLUMNS = 256
@@ -32,20 +32,17 @@ def cholesky(rows: Rows, G: Tensor, limit: float | None = None) -> Factor:
     """Of the upper triangle of G. It is unusable if Cholesky fails, or the growth is too large."""
     R, failed = torch.linalg.cholesky_ex(G, upper=True)
     scale = G.diagonal(0, -2, -1).real.sqrt()
-    whitened = whitened_probes(R, scale)
-    growth, rounding = torch.linalg.vector_norm(whitened, dim=(-2, -1)), gram_rounding(rows)
+    whitened, rounding = whitened_probes(R, scale), gram_rounding(rows)
+    growth = torch.linalg.matrix_norm(whitened)
     if rows.n <= _FEW_COLUMNS:
         contraction = torch.addcmul(failed, growth, growth, value=_ROUNDINGS * rounding)
     else:  # the Frobenius norm of the inverse is then much less than its trace, growth^2
         inverted = scale.unsqueeze(-1) * torch.linalg.solve_triangular(R, whitened, upper=True)
-        contraction = (
-            torch.linalg.vector_norm(inverted, dim=(-2, -1)) * (_TRUE_ROUNDINGS * rounding) + failed
-        )
-    limit = limit or growth_limit(rows.products, rows.n)
-    contraction.masked_fill_(growth > limit, torch.inf)
-    return Factor(R, scale, growth, contraction)
+        contraction = torch.linalg.matrix_norm(inverted) * (_TRUE_ROUNDINGS * rounding) + failed
+    contraction.masked_fill_(growth > (limit or growth_limit(rows.products, rows.n)), torch.inf)
+    return Factor(rows, R, scale, growth, contraction)
 
 
-def by_gram(rows: Rows, summed: tuple[Tensor, Sums] | None = None) -> Start:
-    G, sums = summed or gram_sums(rows)
-    return Start("normal equations", rows, cholesky(rows, G), None, sums)
+def by_gram(rows: Rows) -> Factor:
+    G, sums = gram_sums(rows)
+    return cholesky(rows, G)._replace(sums=sums)

@@ -1,26 +1,18 @@
 """rand_cholQR: R = R1 R0, for the Cholesky factor R1 of the Gram matrix of A R0^-1. One pass."""
 
-import math
-
 import torch
-from torch import Tensor
 
 from ..ops.factorise import thin_svd
 from ..ops.lapack import torch_qr
 from ..rows.base import Rows
-from ..rows.passes import Sums, gram_sums, passable
+from ..rows.passes import gram_sums, passable
 from ..rows.products import Preconditioner
-from .factor import Factor, Start, growth_of, norms, stable_contraction, triangular_inverse
+from .factor import Factor, growth_of, norms, stable_contraction, triangular_inverse
 from .gram import cholesky
-from .pilot import Pilot
+from .pilot import Pilot, good_growth
 
 # The amplification that an exact R allows, and that which the singular values of `lstsq` do.
 _EXACT_AMPLIFICATION, _AMPLIFICATION = 16, 1e3
-
-
-def good_growth(n: int) -> float:
-    """A good pilot leaves A R0^-1 a condition number of 2 to 6, and a growth near sqrt(n)."""
-    return 4 * math.sqrt(n)
 
 
 def preconditioner(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Preconditioner:
@@ -35,35 +27,25 @@ def preconditioner(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Precondi
     return Preconditioner((V / sigma / pilot.scale.unsqueeze(1)).to(rows.products), False)
 
 
-def preconditioned_gram(
-    rows: Rows, pilot: Pilot, P: Preconditioner
-) -> tuple[Tensor, Tensor | None, Sums]:
-    """One pass for the Gram matrix of A P, any solution of the pilot, and the sums there."""
-    x = None if pilot.z is None else passable(rows, pilot.solution())
-    G, sums = gram_sums(rows, x, P)
-    return G, x, sums
-
-
-def composed(rows: Rows, second: Factor, P: Preconditioner, pilot: Pilot) -> Factor:
+def composed(second: Factor, P: Preconditioner, pilot: Pilot) -> Factor:
     """R = R1 P^-1, with P as it was rounded."""
-    matrix = P.matrix.to(rows.wide)
+    rows, matrix = second.rows, P.matrix.to(second.R.dtype)
     if P.is_upper:
         R = torch.linalg.solve_triangular(matrix, second.R, upper=True, left=False)
     else:
         lengths = norms(matrix := matrix * pilot.scale.unsqueeze(1))
         inverse = torch.linalg.inv_ex(matrix / lengths).inverse
         R = torch_qr(second.R / lengths @ inverse, "r").R * pilot.scale
-    scale = norms(R)
-    growth = growth_of(R, scale)
+    growth = growth_of(R, scale := norms(R))
     # To the errors of R1 come those of the product A P, which R1^-1 amplifies.
     contraction = stable_contraction(rows, growth).add_(second.contraction)
     contraction.add_(second.growth, alpha=rows.rounding * pilot.growth)
-    return Factor(R, scale, growth, contraction)
+    return Factor(rows, R, scale, growth, contraction, route="rand_cholqr")
 
 
-def by_preconditioning(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Start:
+def by_preconditioning(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Factor:
     """`exact` refuses a factor that is less accurate than Householder's, though it might refine."""
-    P = preconditioner(rows, pilot, exact=exact)
-    G, x, sums = preconditioned_gram(rows, pilot, P)
+    x = None if pilot.z is None else passable(rows, pilot.solution())
+    G, sums = gram_sums(rows, x, P := preconditioner(rows, pilot, exact=exact))
     second = cholesky(rows, G, good_growth(rows.n) if exact else None)
-    return Start("rand_cholqr", rows, composed(rows, second, P, pilot), x, sums)
+    return composed(second, P, pilot)._replace(x=x, sums=sums)

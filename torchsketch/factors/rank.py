@@ -7,9 +7,6 @@ import torch
 from torch import Tensor
 
 from ..ops.factorise import thin_svd
-from ..ops.lapack import accurate_svdvals
-from ..rows.base import to_host
-from ..rows.scaling import without_zeros
 from .factor import extreme_singular_values, growth_of, norms, triangular_inverse
 
 # The growth, and power steps, may be off by this factor on the hopeful side.
@@ -23,27 +20,24 @@ def rank_cutoff(n: int, dtype: torch.dtype) -> float:
 
 def doubtful_growth(n: int, cutoff: float) -> float:
     """Below this growth no singular value is under `cutoff`, as the largest is at most sqrt(n)."""
-    return 1 / (_MARGIN * math.sqrt(n) * cutoff)
+    return 1 / (_MARGIN * math.sqrt(n or 1) * cutoff)
 
 
 def may_lack_rank(R: Tensor, cutoff: float, growth: float | None = None) -> bool:
     """Whether a triangle with unit columns may have a relative singular value below `cutoff`."""
-    k, n = R.shape[-2:]
-    if k < n or (growth is not None and growth < doubtful_growth(n, cutoff)):
-        return k < n
-    scale = norms(R)
-    growth = float(to_host(growth_of(R, scale))[0].max()) if growth is None else growth
+    if R.shape[-2] < (n := R.shape[-1]):
+        return True
+    growth = float(growth_of(R, norms(R)).max()) if growth is None else growth
     if growth < doubtful_growth(n, cutoff) or not math.isfinite(growth):
         return not math.isfinite(growth)
-    largest, smallest = to_host(*extreme_singular_values(R, scale))
+    largest, smallest = extreme_singular_values(R)
     return not (smallest > _MARGIN * cutoff * largest).all()
 
 
 def revealed_rank(R: Tensor, cutoff: float, growth: float | None = None) -> int:
     if not may_lack_rank(R, cutoff, growth):
         return len(R)
-    (sigma,) = to_host(accurate_svdvals(R / without_zeros(norms(R))))
-    return int((sigma > cutoff * sigma[:1]).sum())
+    return int(noise_cut(R, cutoff).kept.sum())
 
 
 class Cut(NamedTuple):
@@ -67,9 +61,9 @@ def _cut(U: Tensor, sigma: Tensor, V: Tensor, divisors: Tensor, cutoff: float) -
     return Cut(U * kept.unsqueeze(-2), W, kept, sigma, V, divisors, as_given)
 
 
-def noise_cut(R: Tensor, scale: Tensor, cutoff: float) -> Cut:
+def noise_cut(R: Tensor, cutoff: float) -> Cut:
     """Without the directions below `cutoff` for unit columns. W gives the shortest x for those."""
-    divisors = torch.where(scale > 0, scale, torch.inf)  # a zero column stays out of x
+    divisors = (scale := norms(R)).where(scale > 0, torch.inf)  # a zero column stays out of x
     return _cut(*thin_svd(R / divisors.unsqueeze(-2)), divisors, cutoff)
 
 

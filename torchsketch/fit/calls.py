@@ -4,7 +4,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -22,14 +22,6 @@ Result = TypeVar("Result")
 
 # Smaller factors are not worth asking for the free memory. A solve holds about so many at once.
 _CHECKED_ORDER, _FACTORS_HELD = 2048, 5
-
-
-def as_member(name: str, solver: Callable[[Any], Result], member: Any) -> Result:
-    """`solver(member)`, whose error begins with where in the batch the member stands."""
-    try:
-        return solver(member)
-    except torch.linalg.LinAlgError as error:
-        raise torch.linalg.LinAlgError(f"{name}{error}") from None
 
 
 def eager(solver: Callable[Params, Result]) -> Callable[Params, Result]:
@@ -72,9 +64,11 @@ def require_tall(name: str, d: int, n: int) -> None:
         )
 
 
-def check_factor_fits(order: int, rows: Rows) -> None:
-    """A sparse matrix can be small beside the dense factor of its Gram matrix."""
-    room = free_memory(rows.device) if order > _CHECKED_ORDER else math.inf
+def check_factor_fits(rows: Rows, order: int | None = None) -> None:
+    """A sparse matrix can be small beside its dense factor, which by default is its triangle."""
+    height = min(rows.d or rows.n, rows.n) if rows.ridge is None else rows.n
+    order = order or math.isqrt(height * rows.n)
+    room = free_memory(rows.device) if rows.is_sparse and order > _CHECKED_ORDER else math.inf
     each = _FACTORS_HELD * rows.wide.itemsize
     if each * order**2 > room:
         raise ValueError(
@@ -91,5 +85,5 @@ def deliver(
     """The result on the caller's device. A backward from it to what is `followed` raises."""
     fields = solved.fields(d)
     if followed or fields[0].device != device:
-        fields = refusing(name, tuple(t.to(device, copy=True) for t in fields), followed)  # type: ignore[assignment]
+        fields = refusing(name, tuple(t.to(device, copy=True) for t in fields), followed)
     return lazy_result(fields, solved.singular_values(d), vector)

@@ -4,6 +4,7 @@ H is A^H W A + ridge. What the solve found enters as constants, which keep each 
 inverted near the identity, so that a derivative loses no more digits than through Householder QR.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,11 +13,21 @@ from torch import Tensor
 from ..factors.factor import triangular_inverse
 from ..ops.lapack import torch_qr
 from ..rows.scaling import unit_ratios
-from .least_norm import relative_units
-from .solved import Part, Solved
+from .least_norm import Part, relative_units
 
 # Where a dropped singular value is more than rounding, each step makes one more order exact.
 _EXACT_ORDERS = 4
+
+
+class Basis(NamedTuple):
+    """The constants."""
+
+    R: Tensor
+    roots: Tensor | None = None  # of the units of the columns of A and b
+    is_dual: bool = False  # A is wide, and nothing was dropped
+    free: list[int] | None = None  # with a ridge, the columns that it leaves out
+    parts: Sequence[Part] = ()
+    has_gap: bool = True  # only rounding was dropped
 
 
 class Data(NamedTuple):
@@ -101,11 +112,10 @@ def _row_space(data: Data, part: Part, test: Tensor, units: Tensor | float) -> T
     return W + units * (turn @ (given.mH @ given))
 
 
-def _in_parts(data: Data, solved: Solved, penalised: bool, has_gap: bool) -> Tensor:
-    units = 1.0 if solved.roots is None else relative_units(solved.roots[0]).unsqueeze(-1)
-    cutting, terms = data if penalised else data._replace(ridge=None), []
-    for part in solved.parts:
-        trial = test = _kept_space(cutting, part, 1 if has_gap else _EXACT_ORDERS)
+def _in_parts(data: Data, basis: Basis, units: Tensor | float) -> Tensor:
+    cutting, terms = data if basis.free is not None else data._replace(ridge=None), []
+    for part in basis.parts:
+        trial = test = _kept_space(cutting, part, 1 if basis.has_gap else _EXACT_ORDERS)
         if part.is_shortest:
             trial = _row_space(cutting, part, test, units)
         x = _projected(data, test, trial, part.cut.kept)
@@ -113,9 +123,10 @@ def _in_parts(data: Data, solved: Solved, penalised: bool, has_gap: bool) -> Ten
     return sum(terms[1:], terms[0])
 
 
-def _by_dual(data: Data, free: Tensor | None) -> Tensor:
+def _by_dual(data: Data, unpenalised: list[int] | None) -> Tensor:
     """For a wide A, x = A^H y with (ridge + W A A^H) y = W b, in which nothing has to cancel."""
     A, b, weights, ridge = data
+    free = None if unpenalised is None else torch.tensor(unpenalised, device=A.device).long()
     weights = A.real.new_ones(A.shape[-2]) if weights is None else weights
     roots = weights.detach().where(weights > 0, 1).sqrt().unsqueeze(-1)
     C, present = roots * A, weights.unsqueeze(-1) / roots / roots
@@ -140,22 +151,20 @@ def _by_dual(data: Data, free: Tensor | None) -> Tensor:
     return (shares * (V @ (y - right @ t))).index_add(-2, free, T @ t)
 
 
-def formula(
-    data: Data, solved: Solved, penalised: bool, has_gap: bool, may_be_dual: bool = True
-) -> tuple[Tensor, Tensor]:
-    """x and the squares of its residuals. `has_gap` says that only rounding was dropped."""
-    A, b, _, _ = data = data.cleaned(solved.R.dtype)
+def formula(data: Data, basis: Basis) -> tuple[Tensor, Tensor]:
+    """x and the squares of its residuals."""
+    A, b, _, _ = data = data.cleaned(basis.R.dtype)
+    roots = () if basis.roots is None else basis.roots.tensor_split([A.shape[-1]], -1)
     if not A.numel() or not b.numel():
         x = A.mH @ b
-    elif may_be_dual and not solved.parts and A.shape[-2] < A.shape[-1]:
-        x = _by_dual(data, solved.free)
+    elif basis.is_dual:
+        x = _by_dual(data, basis.free)
     else:
-        scaled = data if solved.roots is None else data.in_units(*solved.roots)
-        if solved.parts:
-            x = _in_parts(scaled, solved, penalised, has_gap)
+        scaled = data.in_units(*roots) if roots else data
+        if basis.parts:
+            x = _in_parts(scaled, basis, relative_units(roots[0])[..., None] if roots else 1.0)
         else:
-            x = _projected(scaled, W := triangular_inverse(solved.R), W)
-        if solved.roots is not None:
-            x = x * (ratios := unit_ratios(*solved.roots)) * ratios
+            x = _projected(scaled, W := triangular_inverse(basis.R), W)
+        x = x * (ratios := unit_ratios(*roots)) * ratios if roots else x
     r = b - A @ x
     return x, (r.conj() * data.weighted(r)).real.sum(-2)

@@ -7,22 +7,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors import pilot as pilots
 from ..factors.factor import extreme_singular_values
-from ..factors.fold import by_fold
-from ..factors.pilot import Pilot
+from ..factors.fold import fold
+from ..factors.pilot import Pilot, default_sketch, from_reduced, is_short
 from ..factors.rank import may_lack_rank, rank_cutoff, revealed_rank
-from ..inputs import as_array, as_tensor, home_device, is_dense_tensor, is_sparse
+from ..inputs import as_array, as_tensor, home_device, is_dense_tensor
 from ..ops.gradients import refusing, tracked
 from ..rows.arrays import check_shapes
-from ..rows.base import Rows, to_host
-from ..rows.scaling import within_range
+from ..rows.base import Rows
+from ..rows.passes import sketch_rows
+from ..rows.scaling import original_solution, within_range
 from ..sketches import Sketch
 from .arrays import each_member
 from .calls import check_factor_fits, check_sketch, require_tall
 from .gradients import differentiable, wants_gradient
+from .options import Options
 from .problem import Problem
+from .solve import solve
 from .solved import Solved
+
+# x, and the triangle of A if that was made.
+Found = tuple[Tensor, Tensor | None]
 
 # Below this many eps, a relative singular value of a sketch may be the sketch's own rounding.
 _DOUBT = 256
@@ -46,37 +51,32 @@ def tall_problem(name: str, A: Tensor, b: Tensor, sketch: Sketch | None = None) 
     return Problem(matrix, b[:, None] if b.ndim == 1 else sides, None, None, A.dtype, device)
 
 
-def rows_of(problem: Problem) -> Rows:
-    rows = problem._replace(A=as_array("A", problem.A), b=as_array("b", problem.b)).rows()
-    if rows.is_sparse:
-        check_factor_fits(rows.n, rows)
-    return rows
-
-
 def solve_tall(
-    name: str,
-    A: Tensor,
-    b: Tensor,
-    sketch: Sketch | None,
-    solver: Callable[[Rows], Solved],
-    has_own_R: bool = True,
+    name: str, A: Tensor, b: Tensor, sketch: Sketch | None, solver: Callable[[Rows], Found | None]
 ) -> Tensor:
-    """The x of `solver`, which is run again on rescaled rows if need be, with its gradient."""
+    """The x of `solver`, with its gradient. It is run again on rescaled rows if need be, and if it
+    finds no x, that is the one of `lstsq`."""
+
+    def attempt(rows: Rows) -> Solved | None:
+        check_factor_fits(rows)
+        if (found := solver(rows)) is None:
+            return None
+        x, R = original_solution(rows, found[0]), found[1]
+        is_plain = R is not None and rows.units is None
+        return Solved(x, x.real[0], rows.zeros(0, rows.n) if R is None else R, is_plain=is_plain)
+
+    def one(member: Problem) -> Solved:
+        return within_range(member.rows(), attempt) or solve(member.rows(), Options())
+
     problem, name = tall_problem(name, A, b, sketch), f"torchsketch.{name}"
-    solve = functools.partial(each_member, solver=lambda one: within_range(rows_of(one), solver))
-    if wants_gradient((A, b)) and not is_sparse(problem.A) and not is_sparse(problem.b):
-        x = differentiable(name, problem, solve, has_own_R)[0][0]
+    if wants_gradient((A, b)) and not problem.is_sparse:
+        x = differentiable(name, problem, functools.partial(each_member, solver=one))[0][0]
     else:
         followed = tracked(name, (A, b))
-        x = refusing(name, solve(problem).x.to(problem.device, copy=bool(followed)), followed)
+        x = refusing(
+            name, one(problem.checked()).x.to(problem.device, copy=bool(followed)), followed
+        )
     return x.squeeze(-1) if np.ndim(b) == 1 else x
-
-
-def rank_error(rank: int, n: int) -> torch.linalg.LinAlgError:
-    return torch.linalg.LinAlgError(
-        f"A is rank-deficient: its numerical rank is {rank}, for {n} columns; use "
-        "torchsketch.lstsq, which gives the minimum-norm solution"
-    )
 
 
 def lost_rank_error() -> torch.linalg.LinAlgError:
@@ -86,26 +86,22 @@ def lost_rank_error() -> torch.linalg.LinAlgError:
     )
 
 
-def reduced(rows: Rows, sketch: Sketch | None, seed: int, k: int | None = None) -> Pilot:
-    """S A = Q R0 and z = Q^H S b. A short dense problem is its own default sketch."""
-    if sketch is None and pilots.is_short(rows) and rows.can_sample:
-        _, A, b, _ = rows.sample(rows.d or 1).weighted(rows.wide)
-        return pilots.from_reduced(rows, A, b)
-    return pilots.from_sketch(
-        rows, pilots.default_sketch(rows, seed, k) if sketch is None else sketch, seed
-    )
-
-
-def full_rank_pilot(rows: Rows, sketch: Sketch | None, seed: int, k: int | None = None) -> Pilot:
-    """Where the sketch looks singular, takes a pass over A to learn which of the two is."""
-    pilot = reduced(rows, sketch, seed, k)
+def full_rank_pilot(rows: Rows, S: Sketch | None, seed: int, k: int | None = None) -> Pilot:
+    """S A = Q R0 and z = Q^H S b. Where R0 looks singular, a pass tells whether A is."""
+    if S is None and is_short(rows.d, rows.n) and rows.can_sample:  # A is its own default sketch
+        pilot = from_reduced(rows, *rows.sample(rows.d or 1).weighted(rows.wide)[1:3])
+    else:
+        pilot = from_reduced(
+            rows, *sketch_rows(rows, default_sketch(rows, seed, k) if S is None else S)
+        )
     if not may_lack_rank(pilot.R, _DOUBT * rows.eps / 2, pilot.growth):
         return pilot
-    factor = by_fold(rows).factor
-    if (rank := revealed_rank(factor.R, rank_cutoff(rows.n, rows.dtype))) < rows.n:
-        raise rank_error(rank, rows.n)
-    extremes = (extreme_singular_values(f.R, f.scale) for f in (pilot, factor))
-    ours, true = to_host(*(largest / smallest for largest, smallest in extremes))
+    if (rank := revealed_rank(R := fold(rows).R, rank_cutoff(rows.n, rows.dtype))) < rows.n:
+        raise torch.linalg.LinAlgError(
+            f"A is rank-deficient: its numerical rank is {rank}, for {rows.n} columns; use "
+            "torchsketch.lstsq, which gives the minimum-norm solution"
+        )
+    ours, true = (largest / least for largest, least in map(extreme_singular_values, (pilot.R, R)))
     if not ours <= _LOST * true:
         raise lost_rank_error()
     return pilot

@@ -19,9 +19,12 @@ from ..ops.factorise import substituted
 from ..ops.gradients import is_followed, leading, refusal, transformed
 from ..ops.precision import no_autocast, product_dtype
 from ..rows.base import to_host
-from .formulas import Data, change, formula
-from .problem import Problem
+from .by_fold import solve_by_fold
+from .formulas import Basis, Data, change, formula
+from .problem import CORES, Problem, unflattened
+from .rank import Rule
 from .solved import Solved
+from .wide import free_columns
 
 # Products in float32 lose as many digits as the growth has. With a ridge they lose twice as many,
 # which the problem itself need not. And they square the norms of the columns.
@@ -41,22 +44,26 @@ class _Call:
 
     name: str
     solver: Callable[[Problem], Solved]
-    has_own_R: bool  # and not that of a sketch
+    rcond: float | None
     solved: Any = None
-    singular_values: Any = None
-    penalised: bool = False
-    has_gap: bool = True
+    basis: Any = None
 
-    def run(self, A: Tensor, *others: Any) -> tuple[Tensor, ...]:
-        solved = self.solver(Problem(A, *others, A.dtype, A.device))  # type: ignore[call-arg]
-        self.solved = solved._replace(parts=tuple(p for p in solved.parts if p.chosen.any()))
-        self.singular_values = solved.singular_values(A.shape[-2])
-        for cut, *_ in self.solved.parts:
-            least = cut.sigma.masked_fill(~cut.kept, torch.inf).amin(-1, keepdim=True)
-            small = cut.sigma <= math.sqrt(torch.finfo(A.dtype).eps) * least
-            self.has_gap &= bool((cut.kept | small).all())
-            self.penalised = others[2] is not None and bool(others[2].any())
-        x, _, rank, sigma = solved.fields(A.shape[-2])
+    def run(self, *data: Any) -> tuple[Tensor, ...]:
+        problem = Problem._make([*data, data[0].dtype, data[0].device]).checked()
+        solved, (d, n), ridge = self.solver(problem), data[0].shape[-2:], problem.ridge
+        free = None if ridge is None else (d < n and free_columns(ridge, d)) or []
+        self.basis = Basis(solved.R, None, d < n, free)
+        if not solved.is_plain:  # the fold gives every member's constants one form
+            rows = problem.rows()
+            found = solve_by_fold(rows, Rule.of(rows, self.rcond), True, True)[:3]
+            again, whole, parts = unflattened(found, problem.batch())
+            solved, has_gap = again if parts or solved.rank is not None else solved, True
+            for cut, *_ in (parts := [part for part in parts if part.chosen.any()]):
+                least = cut.sigma.masked_fill(~cut.kept, torch.inf).amin(-1, keepdim=True)
+                has_gap &= bool((cut.kept | (cut.sigma <= math.sqrt(rows.eps) * least)).all())
+            roots = None if again.roots is None else whole.roots
+            self.basis = Basis(whole.R, roots, d < n and not parts, free, parts, has_gap)
+        self.solved, (x, _, rank, sigma) = solved, solved.fields(d)
         return x.clone(), solved.squares.clone(), sigma, rank  # the caller may change them
 
     def refuse(self, sigma_bar: Tensor | None) -> None:
@@ -104,12 +111,12 @@ def closed_form(
     )
 
 
-def by_formula(saved: Any, wanted: Any, bars: Any, *found: Any) -> tuple[Tensor | None, ...]:
+def by_formula(saved: Any, wanted: Any, bars: Any, basis: Basis) -> tuple[Tensor | None, ...]:
     """The gradients for the `bars` of x and of its squares, with a graph if one is being made."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():  # the views keep apart inputs that depend on each other
         views = [t.view_as(t) if want else t for t, want in zip(saved, wanted, strict=True)]
-        pairs = zip(formula(Data(*views), *found), bars, strict=True)
+        pairs = zip(formula(Data(*views), basis), bars, strict=True)
         outputs, bars = zip(*((t, b.to(t.dtype)) for t, b in pairs if b is not None), strict=True)
     inputs = [t for t, want in zip(views, wanted, strict=True) if want]
     own = iter(torch.autograd.grad(outputs, inputs, bars, create_graph=again, allow_unused=True))
@@ -128,32 +135,30 @@ class _Solution(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, x_bar: Any, squares_bar: Any, sigma_bar: Any, _: None) -> Any:
-        call, saved, wanted = ctx.call, ctx.saved_tensors, ctx.needs_input_grad[1:]
-        data = Data(*saved)
-        call.refuse(sigma_bar)
-        solved, again = call.solved, torch.is_grad_enabled()
+        data, wanted, basis = Data(*ctx.saved_tensors), ctx.needs_input_grad[1:], ctx.call.basis
+        ctx.call.refuse(sigma_bar)
         if x_bar is None and squares_bar is None:
             return (None,) * 5
-        usual = data.A.shape[-2] >= data.A.shape[-1] and data.A.numel() and call.has_own_R
-        if again or not usual or solved.parts or solved.roots is not None:
-            bars = x_bar, squares_bar
-            return None, *by_formula(saved, wanted, bars, solved, call.penalised, call.has_gap)
+        usual = data.A.numel() and not basis.is_dual and not basis.parts and basis.roots is None
+        if torch.is_grad_enabled() or not usual:
+            return None, *by_formula(data, wanted, (x_bar, squares_bar), basis)
         with no_autocast(data.A.device):
-            dtype = _product_dtype(data, solved.R)
+            dtype, x = _product_dtype(data, basis.R), ctx.call.solved.x
             if data.weights is not None and not (data.A.sum() + data.b.sum()).isfinite():
                 data = data.cleaned(dtype)
-            return None, *closed_form(data, solved.R, solved.x, dtype, wanted, x_bar, squares_bar)
+            return None, *closed_form(data, basis.R, x, dtype, wanted, x_bar, squares_bar)
 
 
 class _Constants(torch.autograd.Function):
-    """For `torch.func` and forward mode: the four fields, and then the tensors of the solve."""
+    """For `torch.func` and forward mode: the four fields, and then the tensors of the basis."""
 
     @staticmethod
     def forward(call: _Call, *data: Any) -> tuple[Tensor, ...]:
         fields = call.run(*data)
-        fields[2].copy_(call.singular_values())
-        leaves = pytree.tree_leaves(call.solved._replace(free=None))
-        return *fields, *(t.clone() for t in leaves if isinstance(t, Tensor))
+        fields[2].copy_(call.solved.singular_values(data[0].shape[-2])())
+        return *fields, *(
+            t.clone() for t in pytree.tree_leaves(call.basis) if isinstance(t, Tensor)
+        )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -173,29 +178,25 @@ class _Constants(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, dims: Any, call: _Call, *data: Any) -> tuple[Any, int]:
-        return _Constants.apply(call, *leading(data, dims[1:], (2, 2, 1, 1))), 0
+        return _Constants.apply(call, *leading(data, dims[1:], CORES)), 0
 
 
 def differentiable(
-    name: str, problem: Problem, solver: Callable[[Problem], Solved], has_own_R: bool = True
+    name: str, problem: Problem, solver: Callable[[Problem], Solved], rcond: float | None = None
 ) -> tuple[tuple[Tensor, ...], Callable[[], Tensor] | None]:
     """The four fields of `solver(problem)`, and what fills the last if that is still to be done."""
-    device, call = working_device(problem.device), _Call(name, solver, has_own_R)
-    A, b = (converted(a, problem.dtype, device) for a in problem[:2])
-    data = Data(A, b, problem.weights, problem.ridge)
-    if not transformed():
-        x, squares, sigma, rank = _Solution.apply(call, *data)
-    else:
-        x, squares, sigma, rank, *tensors = _Constants.apply(call, *data)
-        call.singular_values, own = None, iter(tensors)
-        if is_followed(data):
-            solved = call.solved._replace(free=None)
-            solved = pytree.tree_map_only(Tensor, lambda _: next(own), solved)
-            solved = solved._replace(free=call.solved.free)
-            found = formula(data, solved, call.penalised, call.has_gap)
-            x, squares = (
-                t + change(f).to(t.dtype) for t, f in zip((x, squares), found, strict=True)
-            )
-    full = call.solved.rank is None and data.A.shape[-2] > data.A.shape[-1]
-    fields = x, squares if full else squares.new_empty(0), rank, sigma
-    return tuple(t.to(problem.device) for t in fields), call.singular_values
+    device, call, (d, n) = (
+        working_device(problem.device),
+        _Call(name, solver, rcond),
+        problem.A.shape[-2:],
+    )
+    data = Data._make([*(converted(a, problem.dtype, device) for a in problem[:2]), *problem[2:4]])
+    x, squares, sigma, rank, *tensors = (_Constants if transformed() else _Solution).apply(
+        call, *data
+    )
+    if tensors and is_followed(data):
+        found = formula(data, pytree.tree_map_only(Tensor, lambda _: tensors.pop(0), call.basis))
+        x, squares = (t + change(f).to(t.dtype) for t, f in zip((x, squares), found, strict=True))
+    fields = x, squares if call.solved.rank is None and d > n else squares.new_empty(0), rank, sigma
+    pending = None if transformed() else call.solved.singular_values(d)
+    return tuple(t.to(problem.device) for t in fields), pending

@@ -1,5 +1,6 @@
-"""What the factorisations share: their argument, batches, and the way to a Q."""
+"""What the factorisations share: Householder's QR, and for a tall matrix Cholesky QR."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,32 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors import pilot as pilots
-from ..factors.orthogonal import given_R, orthogonalised
-from ..inputs import (
-    Array,
-    as_array,
-    converted,
-    float_dtype,
-    home_device,
-    is_dense_tensor,
-    is_sparse,
-    working_device,
-)
+from ..factors.orthogonal import Finish, orthogonalised
+from ..factors.pilot import from_sketch, is_short
+from ..inputs import converted, is_dense_tensor, is_sparse
 from ..ops.factorise import small_qr
 from ..ops.gradients import transformed
 from ..ops.lapack import torch_qr
-from ..ops.precision import no_autocast, product_dtype
+from ..ops.precision import no_autocast, product_dtype, wide_dtype
 from ..rows import sparse
-from ..rows.arrays import ArrayRows, matrix_error, member_name
+from ..rows.arrays import member_name
 from ..rows.base import Rows
 from ..rows.scaling import within_range
 from ..sketches.arguments import check_fits
-from .calls import as_member, check_factor_fits
+from .calls import check_factor_fits
+from .factor_gradients import Factorisation
 from .gradients import wants_gradient
-
-# Gives Q, or Q U for a square U. It may be called once.
-Finish = Callable[[Tensor | None], Tensor]
+from .problem import Problem
 
 # A smaller matrix takes torch less time than our Python takes.
 LEAST_BYTES = 2**21
@@ -49,56 +40,27 @@ def is_bare(A: Any, seed: object) -> bool:
     return usual and not A.requires_grad and not transformed()
 
 
-def as_matrix(A: Any) -> tuple[Array, torch.device]:
-    """A dense tensor keeps its gradient, and gets the dtype that it is factorised in."""
-    matrix = A if is_dense_tensor(A) else as_array("A", A)
-    if matrix.ndim < 2:
-        raise matrix_error(tuple(matrix.shape))
-    device = home_device(A)
-    if isinstance(matrix, Tensor) and not is_sparse(matrix):
-        matrix = converted(matrix, dtype_of(matrix), working_device(device))
-    return matrix, device
-
-
-def dtype_of(A: Array) -> torch.dtype:
-    return float_dtype(A) or torch.float64
-
-
-def is_tall(d: int, n: int, dtype: torch.dtype) -> bool:
+def is_tall(shape: tuple[int, ...], dtype: torch.dtype) -> bool:
     """Whether Cholesky QR beats Householder's. Under a transform, torch's rules take over."""
-    large = d * n * dtype.itemsize >= LEAST_BYTES and n > 0
-    return large and d > 2 * pilots.default_size(n) and not transformed()
+    d, n = shape[-2:]
+    large = d * n * dtype.itemsize >= LEAST_BYTES and math.prod(shape) > 0
+    return large and not is_short(d, n) and not transformed()
 
 
-def rows_without_sides(A: Array, device: torch.device) -> ArrayRows:
-    b = torch.empty(A.shape[0], 0, dtype=dtype_of(A), device=working_device(device))
-    return ArrayRows(A.detach() if is_dense_tensor(A) else A, b, b.dtype, device)  # type: ignore[union-attr]
-
-
-def factorable_rows(A: Array, device: torch.device) -> ArrayRows:
-    rows = rows_without_sides(A, device)
-    if rows.is_sparse:
-        check_factor_fits(min(rows.n, math.isqrt(rows.d * rows.n)), rows)
-    return rows
-
-
-def each_matrix(A: Array, one: Callable[[Array], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+def each_matrix(
+    problem: Problem, one: Callable[[Problem], tuple[Tensor, ...]]
+) -> tuple[Tensor, ...]:
     """For members that are large. There is at least one."""
-    if A.ndim == 2:
-        return one(A)
-    batch = tuple(A.shape[:-2])
-    places = enumerate(np.ndindex(*batch))
-    members = [as_member(member_name(i, batch), one, A[at]) for i, at in places]  # type: ignore[index]
-    return tuple(torch.stack(parts).unflatten(0, batch) for parts in zip(*members, strict=True))
+    if not (batch := problem.batch()):
+        return one(problem)
+    return tuple(torch.stack(t).unflatten(0, batch) for t in zip(*problem.each(one), strict=True))
 
 
-def as_dense(A: Array, device: torch.device) -> Tensor:
-    if isinstance(A, Tensor) and not is_sparse(A):
+def as_dense(problem: Problem) -> Tensor:
+    if is_dense_tensor(A := problem.A):
         return A
-    dtype, device = dtype_of(A), working_device(device)
-    check_fits("A as a dense matrix", math.prod(A.shape), dtype, device)
-    whole = converted(A, dtype, device)
-    return sparse.dense(whole) if is_sparse(whole) else whole
+    check_fits("A as a dense matrix", math.prod(A.shape), problem.dtype, problem.b.device)
+    return sparse.dense(A) if is_sparse(A := converted(A, problem.dtype, problem.b.device)) else A
 
 
 def require_finite_factor(A: Tensor, factor: Tensor | None) -> None:
@@ -150,23 +112,35 @@ def householder(A: Tensor) -> tuple[Tensor, Tensor]:
     return Q * signs.unsqueeze(-2), R * signs.unsqueeze(-1)
 
 
-def orthogonalise(source: ArrayRows, seed: int) -> tuple[Finish, Tensor]:
-    """R in float64, with no negative diagonal entry, and the way to Q.
-
-    Householder's method takes over where A is not tall, or so near to lacking rank that Cholesky QR
-    does not succeed.
-    """
+def orthogonalise(problem: Problem, seed: int) -> tuple[Finish, Tensor]:
+    """The way to Q, and R in float64. Householder's method takes over where A is not tall, or so
+    near to lacking rank that Cholesky QR does not succeed."""
 
     def by_cholesky(rows: Rows) -> tuple[Finish, Tensor] | None:
-        pilot = pilots.from_sketch(rows, None, seed)
-        found = orthogonalised(rows, pilot.R, strict=True) if np.isfinite(pilot.growth) else None
-        return None if found is None else (found.finished, given_R(rows, found.R))
+        check_factor_fits(rows)
+        pilot = from_sketch(rows, seed)
+        return orthogonalised(rows, pilot.R, strict=True) if math.isfinite(pilot.growth) else None
 
-    if is_tall(source.d, source.n, source.dtype) and (found := within_range(source, by_cholesky)):
+    if is_tall(problem.A.shape, problem.dtype) and (
+        found := within_range(problem.rows(), by_cholesky)
+    ):
         return found
-    Q, R = householder(as_dense(source.whole().A, source.device))
+    Q, R = householder(as_dense(problem))
+    return lambda U: Q if U is None else (Q.to(U.dtype) @ U).to(Q.dtype), R.to(wide_dtype(R.dtype))
 
-    def finish(U: Tensor | None) -> Tensor:
-        return Q if U is None else (Q.to(source.wide) @ U).to(Q.dtype)
 
-    return finish, R.to(source.wide)
+def tall_factors(problem: Problem, seed: int, of_R: Callable[[Tensor], Any], gradient: Any) -> Any:
+    """Those of R, with Q times the first. `gradient` takes them all, and then their own."""
+
+    def one(member: Problem) -> tuple[Tensor, ...]:
+        finish, R = orthogonalise(member, seed)
+        U, *rest = of_R(R)
+        dtypes = {torch.float64: member.dtype.to_real(), R.dtype: member.dtype}
+        return finish(U), *(t.to(dtypes.get(t.dtype, t.dtype)) for t in rest)
+
+    factorise = functools.partial(each_matrix, problem.checked(), one)
+    return (
+        Factorisation.apply(problem.A, factorise, gradient)
+        if wants_gradient([problem.A])
+        else factorise()
+    )

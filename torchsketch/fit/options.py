@@ -18,17 +18,9 @@ class Options(NamedTuple):
     rcond: float | None = None
     seed: int = 0
     report: Callable[[LstsqReport], object] | None = None
-    for_gradient: bool = False
-
-    @property
-    def keeps_parts(self) -> bool:
-        """Whether the directions that a solution lies in are wanted beside it."""
-        return self.for_gradient or self.report is not None
 
     @classmethod
     def checked(cls, rcond: Any, seed: int | None, report: Any) -> "Options":
-        if rcond is None and report is None and type(seed) is int and not seed:
-            return _DEFAULTS
         if report is not None and not callable(report):
             raise TypeError(
                 f"report must be a function, such as print, not {type(report).__name__}"
@@ -36,9 +28,6 @@ class Options(NamedTuple):
         rcond = None if rcond is None else _finite("rcond", rcond)
         # LAPACK reads a negative rcond as "use the default".
         return cls(rcond if rcond and rcond > 0 else None, resolve_seed(seed), report)
-
-
-_DEFAULTS = Options()
 
 
 def _finite(name: str, value: Any) -> float:
@@ -52,14 +41,11 @@ def _finite(name: str, value: Any) -> float:
 
 
 def as_ridge(ridge: Any, n: int, device: torch.device) -> Tensor | None:
-    """Penalties in float64, with their gradient: (1,) for all columns alike, or (n,).
-
-    The values of a tensor are left to `check_ridge`.
-    """
+    """(1,) or (n,) in float64, with its gradient. A tensor's values are left to `check_ridge`."""
+    device = working_device(device)
     if isinstance(ridge, float | int | numbers.Real):
         if (value := _finite("ridge", ridge)) < 0:
             raise ValueError(f"ridge must not be negative, not {value}")
-        device = working_device(device)
         return torch.full((1,), value, dtype=torch.float64, device=device) if value else None
     if ridge is None or isinstance(ridge, str | complex):
         raise TypeError(f"ridge must be a real number or a vector, not {ridge!r}")
@@ -71,14 +57,13 @@ def as_ridge(ridge: Any, n: int, device: torch.device) -> Tensor | None:
             f"ridge must be a number, or have shape ({n},) with a penalty for each column, not "
             f"{tuple(penalties.shape)}"
         )
-    return penalties.to(working_device(device)).double().reshape(-1)
+    return penalties.to(device).double().reshape(-1)
 
 
 def check_ridge(ridge: Tensor | None) -> Tensor | None:
     """Detached, and None if it is all zero."""
-    if ridge is None:
-        return None
-    return ridge.detach() if check_not_negative("ridge", ridge.detach()) > 0 else None
+    counts = ridge is not None and check_not_negative("ridge", ridge := ridge.detach()) > 0
+    return ridge if counts else None
 
 
 def local_ridge(ridge: Any, n: int, device: torch.device) -> Tensor | None:

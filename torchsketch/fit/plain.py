@@ -20,7 +20,7 @@ _MOST_WORK = 2**22
 @functools.lru_cache
 def _rule(d: int, n: int, m: int, dtype: torch.dtype, device: torch.device) -> tuple[float, ...]:
     """For the native op, or nothing if the problem is not one for this shortcut."""
-    if d < n or not factorise.can_fold(n, m, dtype, device):
+    if d < n or dtype not in _DTYPES or not factorise.can_fold(n, m, dtype, device):
         return ()
     small = d * n * (n + 2 * m) <= _MOST_WORK
     if not (small if device.type == "cpu" else fold_beats_gram(d, n, m, dtype, device)):
@@ -31,14 +31,10 @@ def _rule(d: int, n: int, m: int, dtype: torch.dtype, device: torch.device) -> t
 def solve_plain(A: Tensor, b: Tensor) -> LstsqResult | None:
     """What the general path returns for a tall A of full rank and no options, or else None."""
     dense = A.layout == b.layout == torch.strided and A.ndim == 2 and 0 < b.ndim <= 2
-    if not dense or (dtype := A.dtype) != b.dtype or dtype not in _DTYPES:
+    if not dense or A.dtype != b.dtype or A.device != b.device:
         return None
     (d, n), (height, m) = A.shape, (sides := b.unsqueeze(1) if b.ndim == 1 else b).shape
-    if (
-        height != d
-        or (device := A.device) != b.device
-        or not (rule := _rule(d, n, m, dtype, device))
-    ):
+    if height != d or not (rule := _rule(d, n, m, A.dtype, A.device)):
         return None
     T, _, x, squares, flags = factorise.fold_solve(A, sides, None, None, rule)
     if int(flags) & ~(factorise.REFINED | factorise.BY_GRAM):

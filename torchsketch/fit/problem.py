@@ -1,34 +1,70 @@
 """A problem in arrays, as users bring them, with its batch dimensions."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
-from ..inputs import Array, converted, working_device
-from ..rows.arrays import ArrayRows, BatchRows
+from ..inputs import (
+    as_array,
+    converted,
+    float_dtype,
+    home_device,
+    is_dense_tensor,
+    is_sparse,
+    working_device,
+)
+from ..rows.arrays import ArrayRows, BatchRows, check_not_negative, matrix_error, member_name
 from ..rows.base import Block
+from .options import check_ridge
+
+Result = TypeVar("Result")
+CORES = (2, 2, 1, 1)
 
 
 class Problem(NamedTuple):
     """The batch dimensions, in front of these shapes, broadcast."""
 
-    A: Array  # (d, n)
-    b: Array  # (d, m)
+    A: Any  # (d, n): a tensor, or an array that is read by rows
+    b: Any  # (d, m)
     weights: Tensor | None  # (d,), in float64
     ridge: Tensor | None  # (1,) or (n,), in float64
     dtype: torch.dtype
     device: torch.device
 
+    @classmethod
+    def of_matrix(cls, given: Any) -> "Problem":
+        """With no b. A dense tensor keeps its gradient, and gets the dtype of its factors."""
+        A = given if is_dense_tensor(given) else as_array("A", given)
+        if A.ndim < 2:
+            raise matrix_error(tuple(A.shape))
+        dtype, device = float_dtype(A) or torch.float64, home_device(given)
+        b = torch.empty(A.shape[-2], 0, dtype=dtype, device=working_device(device))
+        A = converted(A, dtype, b.device) if is_dense_tensor(A) else A
+        return cls(A, b, None, None, dtype, device)
+
+    @property
+    def is_sparse(self) -> bool:
+        return is_sparse(self.A) or is_sparse(self.b)
+
+    def checked(self) -> "Problem":
+        """Detached, after the checks of values, which under `vmap` can only be made this far in."""
+        A, b, weights = (
+            t.detach() if isinstance(t, Tensor) and t.requires_grad else t for t in self[:3]
+        )
+        if weights is not None:
+            check_not_negative("weights", weights)
+        return Problem(A, b, weights, check_ridge(self.ridge), self.dtype, self.device)
+
     def batch_shapes(self) -> list[tuple[int, ...]]:
-        cores = zip(self[:4], (2, 2, 1, 1), strict=True)
-        return [() if a is None else tuple(a.shape[:-core]) for a, core in cores]
+        return [() if a is None else a.shape[:-k] for a, k in zip(self[:4], CORES, strict=True)]
 
     def batch(self) -> tuple[int, ...]:
-        shapes = self.batch_shapes()
         try:
-            return np.broadcast_shapes(*shapes) if any(shapes) else ()
+            return np.broadcast_shapes(*shapes) if any(shapes := self.batch_shapes()) else ()
         except ValueError:
             text = " and ".join(str(tuple(a.shape)) for a in self[:4] if a is not None)
             raise ValueError(
@@ -36,23 +72,36 @@ class Problem(NamedTuple):
             ) from None
 
     def member(self, index: tuple[int, ...]) -> "Problem":
-        def select(a: Array | None, sizes: tuple[int, ...]) -> Array | None:
-            own = zip(index[len(index) - len(sizes) :], sizes, strict=True)
-            return a[tuple(i % size for i, size in own)] if sizes else a  # type: ignore[index]
+        def select(a: Any, sizes: tuple[int, ...]) -> Any:
+            return a[tuple(map(int, np.mod(index[-len(sizes) :], sizes)))] if sizes else a
 
-        chosen = map(select, self[:4], self.batch_shapes())
-        return Problem(*chosen, self.dtype, self.device)  # type: ignore[arg-type, call-arg]
+        return Problem._make([*map(select, self[:4], self.batch_shapes()), *self[4:]])
 
-    def rows(self) -> ArrayRows:
-        ridge = None if self.ridge is None else self.ridge.expand(self.A.shape[1])
-        return ArrayRows(self.A, self.b, self.dtype, self.device, self.weights, ridge)
+    def each(self, work: Callable[["Problem"], Result]) -> list[Result]:
+        """For members that are large. An error begins with the place of its member."""
+        batch, found = self.batch(), list[Result]()
+        try:
+            for index in np.ndindex(*batch):
+                found.append(work(self.member(index)))
+        except torch.linalg.LinAlgError as error:
+            raise torch.linalg.LinAlgError(f"{member_name(len(found), batch)}{error}") from None
+        return found
 
-    def batch_rows(self, batch: tuple[int, ...]) -> BatchRows:
-        def flat(t: Tensor, *core: int) -> Tensor:
-            return t.expand(*batch, *core).flatten(0, len(batch) - 1)
+    def rows(self) -> ArrayRows | BatchRows:
+        (d, n), batch, device = self.A.shape[-2:], self.batch(), working_device(self.device)
 
-        (d, n), device = self.A.shape[-2:], working_device(self.device)
+        def flat(t: Any, *core: int) -> Any:
+            t = t if t is None else t.expand(*batch, *core)
+            return t.flatten(0, len(batch) - 1) if batch and t is not None else t
+
+        if not batch:
+            return ArrayRows(self.A, self.b, self.dtype, device, self.weights, flat(self.ridge, n))
         A, b = (flat(converted(a, self.dtype, device), *a.shape[-2:]) for a in self[:2])
-        weights = None if self.weights is None else flat(self.weights, d)
-        ridge = None if self.ridge is None else flat(self.ridge, n)
-        return BatchRows(Block(0, A, b, weights), ridge, batch)
+        return BatchRows(Block(0, A, b, flat(self.weights, d)), flat(self.ridge, n), batch)
+
+
+def unflattened(found: Result, batch: tuple[int, ...]) -> Result:
+    """The tensors in `found`, with the batch dimensions that `rows` made one."""
+    if len(batch) < 2:
+        return found
+    return pytree.tree_map_only(Tensor, lambda t: t.unflatten(0, batch), found)

@@ -9,8 +9,7 @@ from ..factors.fold import Triangle
 from ..factors.rank import doubtful_growth, may_lack_rank, rank_cutoff
 from ..ops.factorise import is_small_svd, singular_values, substituted
 from ..rows.base import Rows
-from .least_norm import Shortened, measured, relative_units, shortened
-from .solved import Part
+from .least_norm import Part, measured, relative_units, shortened
 
 # Rounding x shows in the fit if it may move A x by this share of the misfit.
 NOTICEABLE = 0.01
@@ -25,9 +24,8 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, rcond: float | None) -> "Rule":
-        default = cutoff = rank_cutoff(rows.n, rows.dtype)
-        if rcond is not None or rows.ridge is not None:
-            cutoff = rank_cutoff(rows.n, rows.wide)
+        default = rank_cutoff(rows.n, rows.dtype)
+        cutoff = default if rcond is None and rows.ridge is None else rank_cutoff(rows.n, rows.wide)
         coarse = default if cutoff < default else None
         return cls(rows.dtype, cutoff, coarse, rcond, doubtful_growth(rows.n, default))
 
@@ -36,47 +34,39 @@ class Ranked(NamedTuple):
     x: Tensor
     rank: Tensor
     changed: Tensor  # (..., m): where x is not that of full rank
-    parts: tuple[Part, ...]
-    misfit: Tensor | None = None  # where x may have changed at full rank
+    parts: list[Part]
 
 
-def is_spoilt(small: Triangle, dtype: torch.dtype, x: Tensor | None = None) -> Tensor:
-    """Whether rounding x, by default that of full rank, shows in the fit."""
-    x = substituted(small.R, small.z) if x is None else x
+def _is_spoilt(small: Triangle, dtype: torch.dtype, x: Tensor) -> Tensor:
     misfit, size = measured(small, x, dtype)
     return torch.finfo(dtype).eps * size > NOTICEABLE * misfit
 
 
 def _may_cut(small: Triangle, rcond: float) -> bool:
-    given = small.R * relative_units(small.roots[..., None, : small.n])
-    sigma = singular_values(given)
-    share = rcond + rank_cutoff(small.n, sigma.dtype)
-    return bool((sigma[..., -1] <= share * sigma[..., 0]).any())
-
-
-def _parts(found: Shortened, chosen: Tensor) -> tuple[Part, ...]:
-    return (
-        Part(found.cut, found.cut.W, chosen & ~found.is_shortest, False),
-        Part(found.cut, found.shortest, chosen & found.is_shortest, True),
+    sigma = singular_values(small.R * relative_units(small.roots[..., None, : small.n]))
+    return bool(
+        (sigma[..., -1] <= (rcond + rank_cutoff(small.n, sigma.dtype)) * sigma[..., 0]).any()
     )
 
 
 def ranked(small: Triangle, rule: Rule, doubtful: bool) -> Ranked | None:
-    """None if a cheap look shows that the x of full rank stands. `doubtful` is by the growth."""
-    noisy = doubtful and (is_small_svd(small.R) or may_lack_rank(small.R, rule.cutoff))
-    may_spoil = doubtful and rule.coarse is not None
-    cuts = noisy or (rule.rcond is not None and _may_cut(small, rule.rcond))
-    if not cuts and not (may_spoil and is_spoilt(small, rule.dtype).any()):
+    """None if the x of full rank stands. `doubtful` is by the growth."""
+    dtype, cutoff, coarse, rcond, _ = rule
+    noisy = doubtful and (is_small_svd(small.R) or may_lack_rank(small.R, cutoff))
+    may_spoil = doubtful and coarse is not None
+    cuts = noisy or (rcond is not None and _may_cut(small, rcond))
+    if not cuts and not (
+        may_spoil and _is_spoilt(small, dtype, substituted(small.R, small.z)).any()
+    ):
         return None
-    cutoff = rule.cutoff if noisy or rule.rcond is None else None
-    fine = shortened(small, rule.dtype, cutoff, rule.rcond)
-    rank = fine.cut.kept.sum(-1)
-    changed = (rank < small.n).unsqueeze(-1).expand_as(fine.is_shortest)
-    if not may_spoil or not (spoilt := is_spoilt(small, rule.dtype, fine.x)).any():
-        return Ranked(fine.x, rank, changed, _parts(fine, torch.ones_like(changed)))
-    # Directions that float32 cannot resolve may make x too large to round.
-    coarse = shortened(small, rule.dtype, rule.coarse, rule.rcond)
-    of_coarse, of_fine = (measured(small, one.x, rule.dtype)[0] for one in (coarse, fine))
-    better = spoilt & (of_coarse < of_fine)
-    x, misfit = coarse.x.where(better.unsqueeze(-2), fine.x), of_coarse.where(better, of_fine)
-    return Ranked(x, rank, changed | better, _parts(fine, ~better) + _parts(coarse, better), misfit)
+    x, parts = shortened(small, dtype, cutoff if noisy or rcond is None else None, rcond)
+    rank = parts[0].cut.kept.sum(-1)
+    changed = (rank < small.n).unsqueeze(-1).expand_as(small.tail)
+    if may_spoil and (spoilt := _is_spoilt(small, dtype, x)).any():
+        # Directions that float32 cannot resolve may make x too large to round.
+        rough, others = shortened(small, dtype, coarse, rcond)
+        better = spoilt & (measured(small, rough, dtype)[0] < measured(small, x, dtype)[0])
+        x, changed = rough.where(better.unsqueeze(-2), x), changed | better
+        shares = (parts, ~better), (others, better)
+        parts = [p._replace(chosen=p.chosen & where) for some, where in shares for p in some]
+    return Ranked(x, rank, changed, parts) if (rank < small.n).any() or changed.any() else None

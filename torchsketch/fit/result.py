@@ -1,15 +1,12 @@
 """What `lstsq` returns to its caller."""
 
-import functools
-from collections.abc import Callable, Iterable, Iterator
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-
-# Pickles name the classes by this module, which therefore imports them.
-_STORED_MODULE = "torchsketch.solvers.solve"
 
 
 @dataclass(frozen=True)
@@ -22,34 +19,30 @@ class LstsqReport:
     backward_error: float  # Karlson-Walden, relative to |A|, for the worst right-hand side
 
 
-def _after_filling(name: str) -> Callable[..., Any]:
-    method = getattr(tuple, name)
+class _Fields(NamedTuple):
+    solution: Tensor
+    residuals: Tensor
+    rank: Tensor
+    singular_values: Tensor
 
-    @functools.wraps(method)
+
+def _after_filling(name: str) -> Any:
     def call(*args: Any) -> Any:
         for result in args:
             if isinstance(result, LstsqResult):
                 result._fill()
-        return method(*args)
+        return getattr(_Fields, name)(*args)
 
     return call
 
 
-class LstsqResult(tuple[Tensor, Tensor, Tensor, Tensor]):
+class LstsqResult(_Fields):
     """The four fields of `torch.linalg.lstsq`, filled as by its "gelsd" driver. A named tuple.
 
     `singular_values` is computed when it is first read, from a small factor and not from A.
     """
 
-    __match_args__ = ("solution", "residuals", "rank", "singular_values")
-    _fields = __match_args__
-    _field_defaults: ClassVar[dict[str, Any]] = {}
     _pending: Callable[[], Tensor] | None = None
-
-    def __new__(
-        cls, solution: Tensor, residuals: Tensor, rank: Tensor, singular_values: Tensor
-    ) -> "LstsqResult":
-        return tuple.__new__(cls, (solution, residuals, rank, singular_values))
 
     def _fill(self) -> None:
         # The tensor is filled in place, since a tuple cannot take another.
@@ -59,65 +52,25 @@ class LstsqResult(tuple[Tensor, Tensor, Tensor, Tensor]):
             self._pending = None
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice) and 3 not in range(4)[index]:
-            return tuple.__getitem__(self, index)
-        if index not in (0, 1, 2, -2, -3, -4):
+        if 3 in range(4)[index] if isinstance(index, slice) else index in (3, -1):
             self._fill()
         return tuple.__getitem__(self, index)
 
-    def __iter__(self) -> Iterator[Tensor]:
-        self._fill()
-        return tuple.__iter__(self)
-
-    __add__, __mul__, __rmul__ = map(_after_filling, ("__add__", "__mul__", "__rmul__"))
+    singular_values = property(operator.itemgetter(3))
+    __iter__, __repr__, __add__ = map(_after_filling, ("__iter__", "__repr__", "__add__"))
+    __mul__, __rmul__ = map(_after_filling, ("__mul__", "__rmul__"))
     __eq__, __ne__ = map(_after_filling, ("__eq__", "__ne__"))
     __hash__ = tuple.__hash__
 
     def __radd__(self, other: Any) -> Any:
         return other + tuple(self) if isinstance(other, tuple) else NotImplemented
 
-    @property
-    def solution(self) -> Tensor:
-        return self[0]
-
-    @property
-    def residuals(self) -> Tensor:
-        return self[1]
-
-    @property
-    def rank(self) -> Tensor:
-        return self[2]
-
-    @property
-    def singular_values(self) -> Tensor:
-        return self[3]
-
-    @classmethod
-    def _make(cls, fields: Iterable[Tensor]) -> "LstsqResult":
-        return cls(*fields)
-
-    def _asdict(self) -> dict[str, Tensor]:
-        return dict(zip(self._fields, self, strict=True))
-
-    def _replace(self, **fields: Tensor) -> "LstsqResult":
-        if unknown := [name for name in fields if name not in self._fields]:
-            raise ValueError(f"Got unexpected field names: {unknown!r}")
-        return type(self)(**self._asdict() | fields)
-
-    __replace__ = _replace
-
-    def __getnewargs__(self) -> tuple[Tensor, ...]:
-        return tuple(self)
-
     def __getstate__(self) -> None:
         return None
 
-    def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
-        return f"{type(self).__name__}({fields})"
 
-
-LstsqResult.__module__ = LstsqReport.__module__ = _STORED_MODULE
+# Pickles name the classes by this module, which therefore imports them.
+LstsqResult.__module__ = LstsqReport.__module__ = "torchsketch.solvers.solve"
 
 
 def lazy_result(

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fit.matrices import as_matrix, rows_without_sides
+from ..fit.problem import Problem
 from ..inputs import as_tensor, is_dense_tensor, is_sparse
 from ..ops.gradients import refusing, tracked
 from ..ops.precision import no_autocast, product_dtype, wide_dtype
@@ -25,9 +25,9 @@ def affine(A: Any, M: Tensor, before: Tensor | None, after: Tensor | None) -> Te
         if A.device != M.device and A.device.type != "cpu":
             raise ValueError(f"the model is on device {M.device}, but A is on {A.device}")
     else:
-        A, _ = as_matrix(A)
-        _check_columns(tuple(A.shape), M)
-        rows = rows_without_sides(A, M.device)
+        problem = Problem.of_matrix(A)._replace(device=M.device)
+        _check_columns(tuple(problem.A.shape), M)
+        rows = problem.rows()
         dtype, parts = (
             torch.promote_types(rows.dtype, M.dtype),
             (block.A for block in rows.small_blocks()),

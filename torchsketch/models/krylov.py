@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..factors.factor import gaussian, norms, triangular_inverse
-from ..fit.matrices import orthogonalise, rows_without_sides
+from ..fit.matrices import orthogonalise
+from ..fit.problem import Problem
 from ..ops.lapack import torch_qr, torch_svd, torch_svdvals
 from ..ops.memory import free_memory
 from ..ops.precision import wide_dtype
@@ -44,7 +45,7 @@ def _orthonormal(Y: Tensor) -> tuple[Tensor, Tensor]:
     """On a CPU, Cholesky QR is several times as fast on a long block. It would stop a GPU."""
     if not Y.is_cpu or not Y.sum().isfinite():
         return torch_qr(Y)
-    finish, R = orthogonalise(rows_without_sides(Y, Y.device), 0)
+    finish, R = orthogonalise(Problem.of_matrix(Y), 0)
     return finish(None), R.to(Y.dtype)
 
 

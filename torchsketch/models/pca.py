@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ..factors.fold import fold
 from ..fit.calls import eager
-from ..fit.matrices import as_matrix, rows_without_sides
-from ..inputs import is_dense_tensor
+from ..fit.problem import Problem
 from ..ops.gradients import refusing, tracked
 from ..ops.lapack import accurate_svd
 from ..rows.arrays import matrix_error
@@ -58,10 +57,11 @@ def pca(A: Any, rank: int, *, tol: float = 1e-3, seed: int | None = 0) -> PCARes
     Equivalent to `torch.linalg.svd(A - A.mean(0))`, with the variances S^2 / (d - 1).
     """
     seed, followed = resolve_seed(seed), tracked(_NAME, [A])
-    matrix, device = as_matrix(A.detach() if is_dense_tensor(A) else A)
+    problem = Problem.of_matrix(A).checked()
+    matrix, device = problem.A, problem.device
     if matrix.ndim != 2:
         raise matrix_error(tuple(matrix.shape))
-    source, tol = rows_without_sides(matrix, device), low_rank.checked_tolerance(tol)
+    source, tol = problem.rows(), low_rank.checked_tolerance(tol)
     rank, rows = _checked(rank, source.d, source.n), ShiftedRows(source)
     if low_rank.is_small(source.d, source.n):
         found: _Found | None = _by_fold(rows, rank)

@@ -72,8 +72,7 @@ def ridge_cv(
         raise ValueError(
             f"ridge_cv needs 2 rows with a weight and a column, not {present} and {rows.n}"
         )
-    if rows.is_sparse:
-        check_factor_fits(min(rows.d, rows.n), rows)
+    check_factor_fits(rows, min(rows.d, rows.n))
     grid, labels, intercept = _grid(ridges, rows), _labels(folds, rows.d), bool(intercept)
     with no_autocast(rows.device):
         if rows.d > rows.n:

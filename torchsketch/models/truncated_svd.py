@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..fit.calls import eager
-from ..fit.matrices import as_matrix, dtype_of, each_matrix, rows_without_sides
-from ..inputs import Array, is_dense_tensor
+from ..fit.matrices import each_matrix
+from ..fit.problem import Problem
+from ..inputs import is_dense_tensor
 from ..ops.gradients import refusing, tracked
 from ..rows.passes import gram_sums
 from ..sketches.arguments import resolve_seed
@@ -31,7 +31,8 @@ def truncated_svd(A: Any, rank: int, *, tol: float = 1e-3, seed: int | None = 0)
     Equivalent to the first `rank` of `torch.linalg.svd(A, full_matrices=False)`.
     """
     seed, followed = resolve_seed(seed), tracked(_NAME, [A])
-    matrix, device = as_matrix(A.detach() if is_dense_tensor(A) else A)
+    problem = Problem.of_matrix(A).checked()
+    matrix, device = problem.A, problem.device
     *batch, d, n = matrix.shape
     rank, tol = low_rank.checked_rank(rank, min(d, n)), low_rank.checked_tolerance(tol)
     most_are_wanted = is_dense_tensor(matrix) and min(d, n) <= _VALUES_FOR_EACH * rank
@@ -43,12 +44,12 @@ def truncated_svd(A: Any, rank: int, *, tol: float = 1e-3, seed: int | None = 0)
             Vh[..., :rank, :].clone(),
         )
     else:
-        fields = each_matrix(matrix, lambda member: _one(member, device, rank, tol, seed))
+        fields = each_matrix(problem, lambda member: _one(member, rank, tol, seed))
     return SVDResult(*refusing(_NAME, tuple(t.to(device) for t in fields), followed))
 
 
-def _one(A: Array, device: torch.device, rank: int, tol: float, seed: int) -> tuple[Tensor, ...]:
-    rows, dtype = rows_without_sides(A, device), dtype_of(A)
+def _one(problem: Problem, rank: int, tol: float, seed: int) -> tuple[Tensor, ...]:
+    rows, dtype = problem.rows(), problem.dtype
     found = low_rank.suits_gram(rows, rank) and low_rank.by_gram(
         rows, gram_sums(rows)[0], rank, tol
     )

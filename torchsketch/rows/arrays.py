@@ -187,8 +187,10 @@ class BatchRows(Rows):
     def member(self, index: int) -> str:
         return member_name(index, self.shape)
 
-    def in_memory(self) -> Block:
+    def whole(self) -> Block:
         return self._block
+
+    in_memory = whole
 
     def blocks(self) -> Iterator[Block]:
         yield self._block

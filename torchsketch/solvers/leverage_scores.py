@@ -1,31 +1,28 @@
 """Leverage scores: how much each row of A weighs in a fit."""
 
-import functools
-import math
+import contextlib
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors import pilot as pilots
 from ..factors.choice import exact_factor
-from ..factors.factor import Start, gaussian, norms
-from ..factors.fold import triangle_of, with_ridge
+from ..factors.factor import gaussian, norms, triangular_inverse
+from ..factors.pilot import default_size, from_sketch, is_short
 from ..factors.rank import may_lack_rank, noise_cut
-from ..fit.calls import as_member, check_factor_fits, eager
-from ..fit.matrices import as_matrix, dtype_of, is_tall
-from ..fit.options import as_ridge, check_ridge
+from ..fit.calls import check_factor_fits, eager
+from ..fit.matrices import each_matrix, is_tall
+from ..fit.options import as_ridge
 from ..fit.problem import Problem
 from ..fit.rank import Rule
-from ..inputs import home_device, is_dense_tensor, is_sparse, working_device
+from ..inputs import home_device
 from ..ops.gradients import refusing, tracked
 from ..ops.precision import no_autocast, product_dtype
-from ..rows.arrays import BatchRows, as_weights, check_not_negative, member_name
+from ..rows.arrays import as_weights
 from ..rows.base import Rows, block_height
 from ..rows.derived import widened
 from ..rows.products import product
-from ..rows.scaling import require_finite, within_range
+from ..rows.scaling import OutOfRange
 from ..sketches.arguments import resolve_seed
 
 _NAME = "torchsketch.leverage_scores"
@@ -54,79 +51,49 @@ def leverage_scores(
     Equivalent to `torch.linalg.qr(A).Q.abs().square().sum(-1)` at full rank and with no options.
     """
     seed, followed = resolve_seed(seed), tracked(_NAME, [A, weights, ridge])
-    matrix, device = as_matrix(A.detach() if is_dense_tensor(A) else A)
-    (d, n), dtype = matrix.shape[-2:], dtype_of(matrix)
-    if weights is not None:
-        weights = as_weights(weights, d, home_device(A, weights)).detach()
-        check_not_negative("weights", weights)
-    b = torch.empty(d, 0, dtype=dtype, device=working_device(device))
-    problem = Problem(matrix, b, weights, check_ridge(as_ridge(ridge, n, device)), dtype, device)
-    batch = problem.batch()
-    if batch and not (is_tall(d, n, dtype) and all(batch)) and not is_sparse(matrix):
-        scores = _together(problem.batch_rows(batch))
-    else:
-        members = enumerate(np.ndindex(*batch))
-        one = functools.partial(_one, approximate=approximate, seed=seed)
-        scores = torch.stack(
-            [as_member(member_name(i, batch), one, problem.member(at)) for i, at in members]
-        )
-    return refusing(_NAME, scores.reshape(*batch, d).to(device, copy=bool(followed)), followed)
+    problem = Problem.of_matrix(A)
+    (d, n), device = problem.A.shape[-2:], home_device(A, weights)
+    weights = None if weights is None else as_weights(weights, d, device)
+    problem = problem._replace(weights=weights, ridge=as_ridge(ridge, n, device)).checked()
+
+    def one(part: Problem) -> tuple[Tensor]:
+        return (_scores(part.rows(), approximate, seed).view(*part.batch(), d),)
+
+    apart = problem.is_sparse or is_tall((*problem.batch(), d, n), problem.dtype)
+    (scores,) = each_matrix(problem, one) if apart else one(problem)
+    return refusing(_NAME, scores.to(device, copy=bool(followed)), followed)
 
 
-def _together(rows: BatchRows) -> Tensor:
-    block = rows.in_memory()
-    if not block.A.numel():
-        return block.A.real.sum(-1)
-    whole = with_ridge(triangle_of(block), rows.ridge)
-    require_finite(rows, whole.roots)
-    W, roots = (
-        noise_cut(whole.R, norms(whole.R), Rule.of(rows, None).cutoff).W,
-        whole.roots[:, None],
-    )
-    U = block._replace(A=block.A / roots / roots).weighted(rows.wide).A @ W
-    return (U * U.conj()).real.sum(-1).clamp_(max=1).to(rows.dtype.to_real())
-
-
-def _one(problem: Problem, approximate: bool, seed: int) -> Tensor:
-    source = problem.rows()
-    if source.is_sparse:
-        order = source.n if source.ridge is not None else math.isqrt(source.d * source.n)
-        check_factor_fits(min(source.n, order), source)
-    scores = source.zeros(source.d).real.to(source.dtype.to_real(), copy=True)
-    if not source.d or not source.n:
+def _scores(rows: Rows, approximate: bool, seed: int) -> Tensor:
+    """The squared norms of the rows of A W, where that has orthonormal columns."""
+    check_factor_fits(rows)
+    scores = rows.zeros(rows.d or 0).real.to(rows.dtype.to_real(), copy=True)
+    if not scores.numel() * rows.n:
         return scores
-    sketched = approximate and not pilots.is_short(source)
-    by_sketch = functools.partial(_sketched, seed=seed)
-    _, rows, factor, *_ = (
-        within_range(source, by_sketch) if sketched else exact_factor(source, seed)
-    )
-    cutoff = Rule.of(source, None).cutoff
-    if factor.whitener is None and not may_lack_rank(factor.R, cutoff):
-        W = factor.explicit_whitener()
-    else:
-        cut = noise_cut(factor.R, norms(factor.R), cutoff)
-        W = cut.W[:, : int(cut.kept.sum())]
-    rank, growth = W.shape[1], float(torch.linalg.vector_norm(norms(factor.R).unsqueeze(1) * W))
-    if sketched and rows.ridge is None:
+    pilot, cutoff = None, Rule.of(rows, None).cutoff
+    if approximate and not rows.batch and not is_short(rows.d, rows.n):
+        with contextlib.suppress(OutOfRange):
+            pilot = from_sketch(widened(rows), seed)
+    R, roots = (pilot.R, torch.ones(1)) if pilot else exact_factor(rows, seed)
+    W = noise_cut(R, cutoff).W if may_lack_rank(R, cutoff) else triangular_inverse(R)
+    growth = float(torch.linalg.matrix_norm(norms(R).unsqueeze(-1) * W).max())
+    if pilot and rows.ridge is None:
         # The inverse of a sketched Gram matrix is too large by k / (k - rank), on average.
-        W = W * (1 - rank / pilots.default_size(rows.n)) ** 0.5
-    if sketched and rank > _DIRECTIONS:
-        W = W @ gaussian(W, rank, _DIRECTIONS, seed % 2**63) * _DIRECTIONS**-0.5
+        W = W * (1 - W.any(0).sum() / default_size(rows.n)) ** 0.5
+    if pilot and rows.n > _DIRECTIONS:
+        W = W @ gaussian(W, rows.n, _DIRECTIONS, seed % 2**63) * _DIRECTIONS**-0.5
     # In float32 a product loses as many digits as A is ill-conditioned.
+    rescaled, roots = bool((roots != 1).any()), roots.unsqueeze(-2)
     narrow = (
-        rows.units is None
-        and not rows.has_weights
-        and growth * source.eps < (_ROUGH if sketched else _FINE)
+        not rescaled and not rows.has_weights and growth * rows.eps < (_ROUGH if pilot else _FINE)
     )
-    W = W.to(product_dtype(scores.new_empty(0, dtype=source.dtype)) if narrow else rows.wide)
+    W = W.to(product_dtype(scores.new_empty(0, dtype=rows.dtype))) if narrow else W
+    height = block_height(rows.n, W.dtype, W.device, rows.d)
     with no_autocast(rows.device):
-        for block in rows.blocks():
-            for piece in block.split(block_height(rows.n, W.dtype, W.device, rows.d)):
-                offset, part, _, _ = piece.weighted(W.dtype)
-                lengths = torch.linalg.vector_norm(product(part, W), dim=1)
-                scores[offset : offset + len(lengths)] = lengths.square_()
-    return scores.clamp_(max=1)
-
-
-def _sketched(rows: Rows, seed: int) -> Start:
-    return pilots.from_sketch(widened(rows), None, seed).start(rows)
+        for block in rows.dense_blocks(height) if rescaled else rows.blocks():
+            for part in block.split(height):
+                at, A, _, _ = (
+                    part._replace(A=part.A / roots / roots) if rescaled else part
+                ).weighted(W.dtype)
+                scores[..., at : at + A.shape[-2]] = torch.linalg.vector_norm(product(A, W), dim=-1)
+    return scores.square_().clamp_(max=1)

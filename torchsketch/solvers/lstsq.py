@@ -9,14 +9,13 @@ from torch import Tensor
 from ..fit.arrays import solve_arrays
 from ..fit.calls import deliver, eager
 from ..fit.gradients import differentiable, wants_gradient
-from ..fit.options import Options, as_ridge, check_ridge
+from ..fit.options import Options, as_ridge
 from ..fit.plain import solve_plain
 from ..fit.problem import Problem
 from ..fit.result import LstsqReport, LstsqResult, lazy_result
-from ..fit.solved import Solved
 from ..inputs import as_array, home_device, is_dense_tensor, is_sparse, working_dtype
 from ..ops.gradients import tracked
-from ..rows.arrays import as_weights, check_not_negative, is_vector
+from ..rows.arrays import as_weights, is_vector
 from ..tables import warn_if_misaligned
 
 _NAME = "torchsketch.lstsq"
@@ -55,12 +54,12 @@ def lstsq(
     """
     if driver not in _DRIVERS:
         raise ValueError(f"driver must be one of {_DRIVERS}, not {driver!r}")
-    options = Options.checked(rcond, seed, report)
     given, bare = (A, b, weights, ridge), weights is None and rcond is None and report is None
+    bare = bare and type(seed) is int and not seed
     bare = bare and type(A) is type(b) is Tensor and type(ridge) is float and not ridge
     if bare and not wants_gradient(given) and (result := solve_plain(A, b)):
         return result
-    device = home_device(A, b, weights)
+    options, device = Options.checked(rcond, seed, report), home_device(A, b, weights)
     if is_sparse(A) or is_sparse(b):
         tracked(_NAME, given)  # under `torch.func`, refuses before they are converted
     warn_if_misaligned(A=A, b=b, weights=weights)
@@ -70,18 +69,8 @@ def lstsq(
     columns = b[:][..., None] if vector else b  # a table has to be read before it takes an axis
     problem = Problem(A, columns, weights, as_ridge(ridge, n, device), working_dtype(A, b), device)
 
-    if wants_gradient(given) and not is_sparse(A) and not is_sparse(b):
-        solver = functools.partial(_checked_solve, options=options._replace(for_gradient=True))
-        return lazy_result(*differentiable(_NAME, problem, solver), vector)
+    if wants_gradient(given) and not problem.is_sparse:
+        solver = functools.partial(solve_arrays, options=options)
+        return lazy_result(*differentiable(_NAME, problem, solver, options.rcond), vector)
     followed = tracked(_NAME, given)
-    return deliver(_NAME, _checked_solve(problem, options), d, vector, device, followed)
-
-
-def _checked_solve(problem: Problem, options: Options) -> Solved:
-    """The checks that look at values, which under `vmap` can only be made this far in."""
-    A, b, weights, ridge, dtype, device = problem
-    if weights is not None:
-        weights = weights.detach()
-        check_not_negative("weights", weights)
-    A, b = (as_array("", a) if is_dense_tensor(a) else a for a in (A, b))
-    return solve_arrays(Problem(A, b, weights, check_ridge(ridge), dtype, device), options)
+    return deliver(_NAME, solve_arrays(problem.checked(), options), d, vector, device, followed)

@@ -8,7 +8,6 @@ from ..fit.blind_op import solve_without_waiting
 from ..fit.formulas import Data
 from ..fit.options import as_ridge
 from ..inputs import home_device, is_dense_tensor, working_device, working_dtype
-from ..ops.gradients import is_followed
 from ..rows.arrays import as_weights, is_vector
 
 
@@ -34,6 +33,5 @@ def lstsq_ex(
     device, dtype = working_device(home), working_dtype(A, b)
     weights = None if weights is None else as_weights(weights, d, device)
     A, b = (t.to(device).to(dtype) for t in (A, b.unsqueeze(-1) if vector else b))
-    data = Data(A, b, weights, as_ridge(ridge, n, device))
-    x, info = solve_without_waiting(data, is_followed(data))
+    x, info = solve_without_waiting(Data(A, b, weights, as_ridge(ridge, n, device)))
     return (x.squeeze(-1) if vector else x).to(home), info.to(home)

@@ -1,20 +1,14 @@
 """The normal equations, the paper's baseline."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from ..factors.factor import Start
 from ..factors.gram import cholesky
 from ..factors.rank import may_lack_rank, rank_cutoff
 from ..fit.calls import eager
-from ..fit.full_rank import solve_tall
-from ..fit.refinement import Fit
-from ..fit.solved import Solved, from_fit
-from ..rows.base import Rows, to_host
+from ..fit.full_rank import Found, solve_tall
+from ..rows.base import Rows
 from ..rows.passes import gram_sums
-from ..rows.scaling import require_in_range
 
 
 @eager
@@ -29,19 +23,14 @@ def normal_equations(A: Tensor, b: Tensor) -> Tensor:
     return solve_tall("normal_equations", A, b, None, _solve)
 
 
-def _solve(rows: Rows) -> Solved:
+def _solve(rows: Rows) -> Found:
     G, sums = gram_sums(rows)
-    start = Start("normal equations", rows, cholesky(rows, G, math.inf), None, sums)
-    factor, cutoff = start.factor, rank_cutoff(rows.n, rows.dtype) ** 0.5
-    growth, contraction, *sizes = to_host(*start.evidence())
-    if sizes:
-        require_in_range(rows, sizes[0])
+    factor = cholesky(rows, G, torch.inf)._replace(sums=sums)
+    (contraction, growth), cutoff = factor.verdict(), rank_cutoff(rows.n, rows.dtype) ** 0.5
     # Cholesky often succeeds on a Gram matrix whose smallest eigenvalues are only rounding.
     if not contraction < 1 or may_lack_rank(factor.R, cutoff / 2, float(growth)):
         raise torch.linalg.LinAlgError(
             "A is rank-deficient, or too ill-conditioned for the normal equations: its condition "
             f"number is above {1 / cutoff:.0e}; use torchsketch.lstsq"
         )
-    return from_fit(
-        Fit(start, factor.unwhiten(factor.whiten(sums.gradient)), sums.squares, math.nan)
-    )
+    return factor.unwhiten(factor.whiten(sums.gradient)), factor.R

@@ -5,19 +5,16 @@ import functools
 import torch
 from torch import Tensor
 
-from ..factors.factor import Start
 from ..factors.gram import cholesky
 from ..factors.orthogonal import orthogonalised
-from ..factors.preconditioned import composed, preconditioned_gram, preconditioner
-from ..fit.calls import eager
-from ..fit.full_rank import full_rank_pilot, lost_rank_error, rows_of, solve_tall, tall_problem
-from ..fit.options import Options
+from ..factors.preconditioned import composed, preconditioner
+from ..fit.calls import check_factor_fits, eager
+from ..fit.full_rank import Found, full_rank_pilot, lost_rank_error, solve_tall, tall_problem
 from ..fit.refinement import refine
-from ..fit.solve import solve
-from ..fit.solved import Solved, from_fit
 from ..inputs import as_tensor
 from ..ops.gradients import refusing, tracked
 from ..rows.base import Rows
+from ..rows.passes import gram_sums, passable
 from ..rows.scaling import within_range
 from ..sketches import Sketch
 from ..sketches.arguments import resolve_seed
@@ -41,12 +38,12 @@ def rand_cholqr(
     problem, followed = tall_problem("rand_cholqr", A, no_b, sketch), tracked(name, [A])
 
     def factorise(rows: Rows) -> tuple[Tensor, Tensor]:
-        found = orthogonalised(rows, full_rank_pilot(rows, sketch, seed).R)
-        if found is None:
+        check_factor_fits(rows)
+        if not (found := orthogonalised(rows, full_rank_pilot(rows, sketch, seed).R)):
             raise lost_rank_error()
-        return found.finished(), found.given_R()
+        return found[0](None), found[1].to(rows.dtype)
 
-    Q, R = within_range(rows_of(problem), factorise)
+    Q, R = within_range(problem.checked().rows(), factorise)
     return refusing(name, (Q.to(problem.device), R.to(problem.device)), followed)
 
 
@@ -65,12 +62,10 @@ def rand_cholqr_lstsq(
     return solve_tall("rand_cholqr_lstsq", A, b, sketch, solver)
 
 
-def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
+def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found | None:
     pilot = full_rank_pilot(rows, sketch, seed)  # S A = Q R0
-    P = preconditioner(rows, pilot)  # R0^-1
-    G, x0, sums = preconditioned_gram(rows, pilot, P)  # G = (A P)^H (A P)
-    R1 = cholesky(rows, G)
-    R = composed(rows, R1, P, pilot)  # R1 R0
-    fit = refine(Start("rand_cholqr", rows, R, x0, sums)) if rows.m else None
-    # Without a fit the sketch was poor, or A is close to lacking rank.
-    return solve(rows, Options(seed=seed)) if fit is None else from_fit(fit)
+    P, x0 = preconditioner(rows, pilot), passable(rows, pilot.solution())  # P = R0^-1
+    G, sums = gram_sums(rows, x0, P)  # (A P)^H (A P)
+    R = composed(cholesky(rows, G), P, pilot)  # R1 R0
+    fit = refine(R._replace(x=x0, sums=sums)) if rows.m else None
+    return fit and (fit.x, R.R)  # none if the sketch was poor, or A is close to lacking rank

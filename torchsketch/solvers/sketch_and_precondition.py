@@ -10,14 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..factors.factor import USABLE, Factor, norms
+from ..factors.factor import USABLE, Factor, norms, stable_contraction
 from ..factors.pilot import default_size
 from ..fit.calls import eager
-from ..fit.full_rank import full_rank_pilot, solve_tall
-from ..fit.options import Options
-from ..fit.refinement import Correction, refine
-from ..fit.solve import solve
-from ..fit.solved import Solved, from_fit
+from ..fit.full_rank import Found, full_rank_pilot, solve_tall
+from ..fit.refinement import refine
 from ..rows.base import Rows, to_host
 from ..rows.derived import widened
 from ..rows.passes import passable, residual_sums
@@ -49,15 +46,17 @@ def sketch_and_precondition(
     Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
     """
     solver = functools.partial(_solve, sketch=sketch, seed=resolve_seed(seed))
-    return solve_tall("sketch_and_precondition", A, b, sketch, solver, has_own_R=False)
+    return solve_tall("sketch_and_precondition", A, b, sketch, solver)
 
 
-def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
+def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found | None:
     pilot = full_rank_pilot(rows, sketch, seed, _cheapest_size(rows))  # S A = Q R0
-    rows = widened(rows)  # of the passes alone, which then take an x in float64
-    start = pilot.start(rows)._replace(x=passable(rows, pilot.solution()))
-    fit = refine(start, _ConjugateGradients(rows, start.factor)) if rows.m else None
-    return solve(rows, Options(seed=seed)) if fit is None else from_fit(fit)
+    rows, growth = widened(rows), pilot.scale.new_full((), pilot.growth)  # x is then in float64
+    R0 = Factor(
+        rows, pilot.R, pilot.scale, growth, stable_contraction(rows, growth), pilot.solution()
+    )
+    fit = refine(R0, functools.partial(_conjugate_gradients, R0)) if rows.m else None
+    return fit and (fit.x, None)
 
 
 def _cheapest_size(rows: Rows) -> int:
@@ -74,41 +73,34 @@ def _cheapest_size(rows: Rows) -> int:
     return min(sizes, key=cost)
 
 
-class _ConjugateGradients:
+def _conjugate_gradients(factor: Factor, x: Tensor, gradient: Tensor, objective: Tensor) -> tuple:
     """Solves M y = R0^-H gradient for M = R0^-H A^H A R0^-1. An iteration is one pass."""
-
-    def __init__(self, rows: Rows, factor: Factor) -> None:
-        self._rows, self._factor = rows, factor
-
-    def __call__(self, gradient: Tensor, x: Tensor, objective: Tensor) -> Correction:
-        rows, factor = self._rows, self._factor
-        scale = factor.scale.unsqueeze(1)
-        residual = direction = factor.whiten(gradient)
-        first = squares = norms(residual) ** 2
-        dx, energy = torch.zeros_like(x), torch.zeros_like(squares)
-        # Rayleigh quotients of M, which for a good sketch lie near 1.
-        lowest, highest = torch.full_like(squares, 0.25), torch.ones_like(squares)
-        blind = rows.device.type != "cpu"
-        for _ in range(_BLIND_ITERATIONS if blind else _MAX_ITERATIONS):
-            v = passable(rows, factor.unwhiten(direction))
-            pull, curvature = residual_sums(rows, v, use_b=False)
-            alpha = torch.where(curvature > 0, squares / curvature, 0)
-            quotient = torch.where(curvature > 0, curvature / norms(direction) ** 2, 1)
-            lowest, highest = lowest.minimum(quotient), highest.maximum(quotient)
-            dx, energy = dx + alpha * v, energy + alpha * squares
-            residual = residual + alpha * factor.whiten(pull)
-            previous, squares = squares, norms(residual) ** 2
-            direction = residual + torch.where(previous > 0, squares / previous, 0) * direction
-            if blind:
-                continue
-            drift = factor.contraction + rows.rounding * highest / lowest
-            misfit = (objective - 1.01 * energy).clamp(min=0).sqrt()
-            enough = _ENOUGH * rows.eps * norms(scale * (x + dx)).maximum(misfit)
-            goal = (enough * lowest.sqrt()).maximum(_DRIFT_SHARE * drift * first.sqrt())
-            reached, worst = to_host((squares <= goal**2).all(), drift.max())
-            if reached or not worst <= USABLE:
-                break
-        # Rounding lets the recurrence drift from the true residual by this share of the first.
-        drift = rows.rounding * highest / lowest
-        left = (squares / lowest).sqrt() + drift * first.sqrt()
-        return Correction(dx, energy.sqrt(), torch.where(drift <= USABLE, left, torch.nan))
+    rows, scale, blind = factor.rows, factor.scale.unsqueeze(1), factor.rows.device.type != "cpu"
+    residual = direction = factor.whiten(gradient)
+    first = squares = norms(residual) ** 2
+    dx, energy = torch.zeros_like(x), torch.zeros_like(squares)
+    # Rayleigh quotients of M, which for a good sketch lie near 1.
+    lowest, highest = torch.full_like(squares, 0.25), torch.ones_like(squares)
+    for _ in range(_BLIND_ITERATIONS if blind else _MAX_ITERATIONS):
+        v = passable(rows, factor.unwhiten(direction))
+        pull, curvature = residual_sums(rows, v, use_b=False)
+        alpha = torch.where(curvature > 0, squares / curvature, 0)
+        quotient = torch.where(curvature > 0, curvature / norms(direction) ** 2, 1)
+        lowest, highest = lowest.minimum(quotient), highest.maximum(quotient)
+        dx, energy = dx + alpha * v, energy + alpha * squares
+        residual = residual + alpha * factor.whiten(pull)
+        previous, squares = squares, norms(residual) ** 2
+        direction = residual + torch.where(previous > 0, squares / previous, 0) * direction
+        if blind:
+            continue
+        drift = factor.contraction + rows.rounding * highest / lowest
+        misfit = (objective - 1.01 * energy).clamp(min=0).sqrt()
+        enough = _ENOUGH * rows.eps * norms(scale * (x + dx)).maximum(misfit)
+        goal = (enough * lowest.sqrt()).maximum(_DRIFT_SHARE * drift * first.sqrt())
+        reached, worst = to_host((squares <= goal**2).all(), drift.max())
+        if reached or not worst <= USABLE:
+            break
+    # Rounding lets the recurrence drift from the true residual by this share of the first.
+    drift = rows.rounding * highest / lowest
+    left = (squares / lowest).sqrt() + drift * first.sqrt()
+    return dx, energy.sqrt(), left.where(drift <= USABLE, torch.nan)

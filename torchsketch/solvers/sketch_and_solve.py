@@ -6,14 +6,11 @@ import functools
 import torch
 from torch import Tensor
 
-from ..factors import pilot as pilots
+from ..factors.pilot import default_sketch, from_reduced, is_short
 from ..factors.rank import rank_cutoff, revealed_rank
 from ..fit.calls import eager
-from ..fit.full_rank import full_rank_pilot, rows_of, solve_tall, tall_problem
+from ..fit.full_rank import Found, full_rank_pilot, solve_tall, tall_problem
 from ..fit.gradients import wants_gradient
-from ..fit.refinement import Fit
-from ..fit.solved import Solved, from_fit
-from ..inputs import is_sparse
 from ..ops.gradients import refusing, tracked
 from ..rows.base import Rows
 from ..sketches import Sketch
@@ -34,14 +31,15 @@ def sketch_and_solve(
 
     Equivalent to `torch.linalg.lstsq(S @ A, S @ b).solution`, and so is its gradient.
     """
-    seed = resolve_seed(seed)
-    solver = functools.partial(_solve, sketch=sketch, seed=seed)
-    if not wants_gradient((A, b)):
+    solver = functools.partial(_solve, sketch=sketch, seed=(seed := resolve_seed(seed)))
+    problem = tall_problem(_NAME, A, b, sketch)
+    if (
+        not wants_gradient((A, b))
+        or problem.is_sparse
+        or (sketch is None and is_short(*problem.A.shape))
+    ):
         return solve_tall(_NAME, A, b, sketch, solver)
-    rows = rows_of(tall_problem(_NAME, A, b, sketch))
-    if rows.is_sparse or is_sparse(b) or (sketch is None and pilots.is_short(rows)):
-        return solve_tall(_NAME, A, b, sketch, solver)
-    S = pilots.default_sketch(rows, seed) if sketch is None else sketch
+    S = default_sketch(problem.rows(), seed) if sketch is None else sketch
     with contextlib.suppress(torch.linalg.LinAlgError):
         return solve_tall(_NAME, S(A, offset=0), S(b, offset=0), None, _solve_sketched)
     # The sketch may have left the range. A itself tells whether there is an answer, or why not.
@@ -49,20 +47,13 @@ def sketch_and_solve(
     return refusing(name, x.clone(), tracked(name, (A, b)))
 
 
-def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Solved:
-    return _solved(rows, full_rank_pilot(rows, sketch, seed))  # S A = Q R0, z = Q^H S b
+def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found:
+    pilot = full_rank_pilot(rows, sketch, seed)  # S A = Q R0, z = Q^H S b
+    return pilot.solution(), pilot.R  # R0 x = z
 
 
-def _solve_sketched(rows: Rows) -> Solved:
-    _, Y, z, _ = rows.sample(rows.d or 1).weighted(rows.wide)
-    pilot = pilots.from_reduced(rows, Y, z)
+def _solve_sketched(rows: Rows) -> Found:
+    pilot = from_reduced(rows, *rows.sample(rows.d or 1).weighted(rows.wide)[1:3])
     if revealed_rank(pilot.R, rank_cutoff(rows.n, rows.dtype), pilot.growth) < rows.n:
-        raise torch.linalg.LinAlgError(
-            "A is rank-deficient, or the sketch lost rank; use torchsketch.lstsq"
-        )
-    return _solved(rows, pilot)
-
-
-def _solved(rows: Rows, pilot: pilots.Pilot) -> Solved:
-    x = pilot.solution()  # R0 x = z
-    return from_fit(Fit(pilot.start(rows), x, x.real.new_zeros(rows.m), pilot.growth))
+        raise torch.linalg.LinAlgError("A is rank-deficient, or the sketch lost rank")
+    return pilot.solution(), pilot.R

@@ -1,6 +1,5 @@
 """The singular value decomposition."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,20 +8,10 @@ from torch import Tensor
 
 from ..fit import matrices
 from ..fit.calls import eager
-from ..fit.factor_gradients import DifferentiableSVD
-from ..fit.gradients import wants_gradient
-from ..fit.matrices import (
-    as_dense,
-    as_matrix,
-    dtype_of,
-    each_matrix,
-    factorable_rows,
-    is_bare,
-    is_tall,
-    orthogonalise,
-    require_finite_factor,
-)
-from ..inputs import Array, is_sparse
+from ..fit.factor_gradients import svd_gradient
+from ..fit.matrices import as_dense, is_bare, is_tall, require_finite_factor, tall_factors
+from ..fit.problem import Problem
+from ..inputs import is_sparse
 from ..ops.gradients import refusing, tracked
 from ..ops.lapack import accurate_svd, torch_svd
 from ..sketches.arguments import resolve_seed
@@ -54,46 +43,31 @@ def svd(A: Any, full_matrices: bool = False, *, seed: int | None = 0) -> SVDResu
 @eager
 def _svd(A: Any, full_matrices: bool, seed: int | None) -> SVDResult:
     seed, followed = resolve_seed(seed), tracked(_NAME, [A]) if is_sparse(A) else []
-    matrix, device = as_matrix(A)
-    if full_matrices or not is_oblong(matrix):
-        fields = _by_torch(as_dense(matrix, device), bool(full_matrices))
+    problem = Problem.of_matrix(A)
+    if not full_matrices and is_oblong(problem.A.shape, problem.dtype):
+        fields = oblong_svd(problem, seed)
     else:
-        fields = oblong_svd(matrix, device, seed)
-    if followed or fields[0].device != device:
-        fields = refusing(_NAME, tuple(t.to(device) for t in fields), followed)
-    return SVDResult(*fields)
-
-
-def is_oblong(A: Array) -> bool:
-    """Whether A or its adjoint is tall."""
-    d, n = A.shape[-2:]
-    return is_tall(max(d, n), min(d, n), dtype_of(A)) and math.prod(A.shape) > 0
-
-
-def _by_torch(A: Tensor, full_matrices: bool) -> tuple[Tensor, ...]:
-    try:  # on CUDA, only torch's default driver takes a batch in one call
-        fields = (torch_svd if A.ndim > 2 else accurate_svd)(A, full_matrices)
-    except torch.linalg.LinAlgError:
-        require_finite_factor(A, None)
-        raise
-    require_finite_factor(A, fields[1])
-    return fields
-
-
-def oblong_svd(A: Array, device: torch.device, seed: int) -> tuple[Tensor, ...]:
-    if A.shape[-2] < A.shape[-1]:
-        dense = as_dense(A, device)
-        try:
-            V, S, Uh = oblong_svd(dense.mH, device, seed)
+        M = as_dense(problem)
+        try:  # on CUDA, only torch's default driver takes a batch in one call
+            fields = (torch_svd if M.ndim > 2 else accurate_svd)(M, bool(full_matrices))
         except torch.linalg.LinAlgError:
-            require_finite_factor(dense, None)  # which names the column of A itself
+            require_finite_factor(M, None)
             raise
-        return Uh.mH.resolve_conj(), S, V.mH.resolve_conj()
+        require_finite_factor(M, fields[1])
+    return SVDResult(*refusing(_NAME, tuple(t.to(problem.device) for t in fields), followed))
 
-    def one(member: Array) -> tuple[Tensor, ...]:
-        finish, R = orthogonalise(factorable_rows(member, device), seed)
-        U, S, Vh = accurate_svd(R)
-        return finish(U), S.to(dtype_of(A).to_real()), Vh.to(dtype_of(A))
 
-    factorise = functools.partial(each_matrix, one=one)
-    return DifferentiableSVD.apply(A, factorise) if wants_gradient([A]) else factorise(A)
+def is_oblong(shape: tuple[int, ...], dtype: torch.dtype) -> bool:
+    """Whether A or its adjoint is tall."""
+    return is_tall((*shape[:-2], max(shape[-2:]), min(shape[-2:])), dtype)
+
+
+def oblong_svd(problem: Problem, seed: int) -> tuple[Tensor, ...]:
+    if problem.A.shape[-2] >= problem.A.shape[-1]:
+        return tall_factors(problem, seed, accurate_svd, svd_gradient)
+    try:
+        V, S, Uh = oblong_svd(Problem.of_matrix((A := as_dense(problem)).mH), seed)
+    except torch.linalg.LinAlgError:
+        require_finite_factor(A, None)  # which names the column of A itself
+        raise
+    return Uh.mH.resolve_conj(), S, V.mH.resolve_conj()
