@@ -48,7 +48,7 @@ def samples(device):
     found[f"_small_svd{suffix}"] = (x,)
     found["_solve"] = (A.double().requires_grad_(), b.double(), w, None)
     T, flags = randn(1, 4, 5, device=device).triu(), rows[:1].int() * 0 + 1
-    found[f"_least_norm{suffix}"] = (T, flags, x[None].clone(), 0.1, 64.0, 1e4)
+    found[f"_least_norm{suffix}"] = (T, flags, x[None].clone(), 0.1, 64.0, 1e4, 0.0)
     if A.is_cuda:
         for name in KERNELS:
             flag = (True,) * (name in ("countsketch", "_sparse_sign"))

@@ -128,7 +128,8 @@ std::tuple<Tensor, Tensor, Tensor> small_svd_op(Tensor a) {
 
 template <class Session>
 Tensor least_norm_op(Tensor triangle, Tensor status, Tensor x, double cutoff, double spread,
-                     double most_growth) {
+                     double most_growth, double rcond) {
+  require(!x.is_cuda() || rcond == 0, "on CUDA, rcond must be 0");
   require_acc_type(x);
   require(x.dim() == 3 && x.is_contiguous() && x.size(1) >= 1 &&
               x.size(1) <= kMaxLeastNormColumns &&
@@ -153,7 +154,8 @@ Tensor least_norm_op(Tensor triangle, Tensor status, Tensor x, double cutoff, do
                           most_growth,
                           float_dtype(x.scalar_type()),
                           x.mutable_data_ptr(),
-                          data_of<int64_t>(rank)};
+                          data_of<int64_t>(rank),
+                          rcond};
   if (members > 0) least_norm(session.context, p);
   return rank;
 }

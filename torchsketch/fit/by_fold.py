@@ -118,16 +118,18 @@ def solve_by_fold(
     roots = whole.roots[..., :n] if seen & RESCALED else None
     if not seen & (DOUBTFUL | OVERFLOW) and rule.rcond is None and not rows.is_shared:
         return Solved(x, squares, whole.R, None, roots, None, roots is None), whole, parts, seen
-    everyone, pending = wants_parts or rule.rcond is not None, host & DOUBTFUL != 0
-    usual = k == n and not everyone and rule.coarse is None and not rows.is_shared
+    pending = (host & DOUBTFUL != 0) | (rule.rcond is not None)
+    usual = rule.coarse is None if rule.rcond is None else x.is_cpu
+    usual = usual and k == n and not wants_parts and not rows.is_shared
     if usual and factorise.can_shorten(n, rows.m, rows.dtype, rows.device):
-        rank = factorise.shorten(whole.T, flags.int(), x, (rule.cutoff, *usual_limits(rows.dtype)))
+        limits = rule.cutoff, *usual_limits(rows.dtype), rule.rcond or 0.0
+        rank = factorise.shorten(whole.T, flags.int(), x, limits)
         pending = (host := rank.cpu().numpy()) < 0
         least, is_checked = host.min(), not pending.any()
     else:
         rank, is_checked = flags.new_full(rows.batch, k, dtype=torch.int64), False
-    if k and (pending.any() or rule.rcond is not None):
-        members = ... if everyone or pending.all() else torch.from_numpy(pending).nonzero()[:, 0]
+    if k and pending.any():
+        members = ... if wants_parts or pending.all() else torch.from_numpy(pending).nonzero()[:, 0]
         parts = _cut(rows, rule, found, rank, members, bool(seen & DOUBTFUL))
     if not is_checked:
         x, squares, rank = rows.agree(x, squares, rank)

@@ -86,12 +86,10 @@ class Step:
         if not self._is_exact or (rows.ridge is None and rows.dtype == rows.wide):
             squares = torch.addcmul(squares, length, length, value=-1)
         else:
-            pull = 2 * gradient + (
-                0 if rows.ridge is None else rows.ridge[..., None] * (x - self.x)
-            )
-            squares = (
-                squares - ((s := x - self.x).conj() * pull).real.sum(-2) + norms(factor.R @ s) ** 2
-            )
+            s = x - self.x
+            pull = 2 * gradient + (0 if rows.ridge is None else rows.ridge.unsqueeze(-1) * s)
+            along = norms((s.mT @ factor.R.mT).mT)  # MKL can take 30 times as long for R s
+            squares = squares - (s.conj() * pull).real.sum(-2) + along**2
         return Fit(factor, x, squares.clamp_(min=0), self.growth)
 
 

@@ -60,7 +60,7 @@ def can_shorten(n: int, m: int, dtype: torch.dtype, device: torch.device) -> boo
     return n <= _LEAST_NORM_COLUMNS and not dtype.is_complex and can_fold(n, m, dtype, device)
 
 
-def shorten(T: Tensor, flags: Tensor, x: Tensor, limits: tuple[float, float, float]) -> Tensor:
+def shorten(T: Tensor, flags: Tensor, x: Tensor, limits: tuple[float, ...]) -> Tensor:
     """Makes x that of least norm where A lacks rank. Returns the ranks, or -1 where it cannot."""
     members = (
         T.reshape(flags.numel(), *T.shape[-2:]),

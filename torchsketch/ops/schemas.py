@@ -26,7 +26,7 @@ _SCHEMAS = (
     "_thin_product(Tensor A, Tensor X) -> Tensor",
     "_sparse_thin_product(Tensor values, Tensor starts, Tensor columns, Tensor X) -> Tensor",
     "_least_norm(Tensor T, Tensor flags, Tensor(a!) x, float cutoff, float spread, float "
-    "most_growth) -> Tensor",
+    "most_growth, float rcond) -> Tensor",
     "_divide(Tensor(a!) Q, Tensor? A, Tensor R) -> ()",
     "_multiply(Tensor(a!) Q, Tensor? A, Tensor R) -> ()",
     "_sparse_sign_pieces(Tensor[] pieces, int[] offsets, SymInt k, int nnz, int seed) -> Tensor",
@@ -42,7 +42,7 @@ _SCHEMAS = (
     "benign, float noise, float gain, float gram) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     "_small_svd_cuda(Tensor A) -> (Tensor, Tensor, Tensor)",
     "_least_norm_cuda(Tensor T, Tensor flags, Tensor(a!) x, float cutoff, float spread, float "
-    "most_growth) -> Tensor",
+    "most_growth, float rcond) -> Tensor",
     "_residual_sums_cuda(Tensor A, Tensor? b, Tensor x, Tensor? weights) -> Tensor",
     "_countsketch_cuda(Tensor A, Tensor rows, Tensor signs, SymInt k, bool deterministic) -> "
     "Tensor",

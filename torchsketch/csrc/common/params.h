@@ -200,6 +200,7 @@ struct LeastNormParams {
   Dtype dtype;
   void* x;
   int64_t* rank;
+  double rcond = 0;  // on a CPU, cuts the members that are not in doubt, and leaves the others
 };
 
 // a = u diag(sigma) v^T for each member, in float64, with falling sigma and rows >= cols. A column

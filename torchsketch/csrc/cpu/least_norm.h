@@ -1,5 +1,4 @@
-// The usual case of fit/least_norm.py, with a member in each lane: columns of like norms, and an x
-// of least norm that fits.
+// fit/least_norm.py with a member in each lane, for a row space that has no noise to be cleared.
 #pragma once
 
 #include "jacobi.h"
@@ -14,11 +13,13 @@ class Shortener {
         n_(p.n),
         m_(p.m),
         jacobi_(workspace, n_, n_),
-        r_(workspace.take<Real>((3 * n_ + 2) * n_)),
+        r_(workspace.take<Real>((4 * n_ + 4) * n_)),
         shortest_(r_ + n_ * n_),
         safe_(shortest_ + n_ * n_),
         scale_(safe_ + n_ * n_),
         weights_(scale_ + n_),
+        pivots_(weights_ + n_),
+        places_(reinterpret_cast<Mask*>(pivots_ + (n_ + 1) * n_)),
         z_(workspace.take<Sides>((3 + ceil_div(m_, kChains)) * n_ + 1)),
         left_(z_ + n_ + 1),
         other_(left_ + n_),
@@ -26,27 +27,34 @@ class Shortener {
 
   void run(int64_t first) {
     const int live = int(lesser<int64_t>(kWidth, p_.members - first));
-    Mask status, rank = Mask{} + n_, fails{};
+    Mask status, rank = Mask{} + n_;
     for (int lane = 0; lane < kWidth; ++lane) {
       const int64_t member = first + lesser(lane, live - 1);
       status[lane] = p_.status[member];
       triangles_[lane] = p_.triangle + member * (n_ + 1) * (n_ + m_);
     }
     const Mask doubtful = (status & int64_t{kDoubtful}) != 0;
-    if (any(doubtful)) {
-      fails = read() | ((status & int64_t{kRescaled}) != 0);
-      rank = doubtful ? cut() : rank;
+    const bool as_given = p_.rcond > 0;
+    Mask fails = ((status & int64_t{kRescaled}) != 0) & (as_given ? ~Mask{} : doubtful);
+    if (as_given) fails |= doubtful;
+    Mask uneven{};
+    if (as_given || any(doubtful)) {
+      uneven = read();
+      const Mask kept = cut(as_given);
+      rank = (as_given ? ~Mask{} : doubtful) ? kept : rank;
     }
     const Mask lacks = rank < n_;
     if (any(lacks & ~fails)) {
-      const Mask unsure = lacks & ~fails & ~(invert() <= p_.most_growth);
+      std::fill_n(shortest_, 2 * n_ * n_, Real{});
+      as_given ? invert_as_given() : invert(uneven & lacks, rank, fails);
+      const Mask unsure = lacks & ~fails & (uneven | ~(growth() <= p_.most_growth));
       for (int64_t side = 0; side < m_; side += kChains) fails |= solve(side, unsure);
     }
     for (int lane = 0; lane < live; ++lane) {
       const auto write =
           p_.dtype == Dtype::kFloat64 ? &Shortener::write<double> : &Shortener::write<float>;
-      const bool holds = lacks[lane] ? !fails[lane] && (this->*write)(first + lane, lane)
-                                     : !(status[lane] & kOverflow);
+      const bool holds = !fails[lane] && (lacks[lane] ? (this->*write)(first + lane, lane)
+                                                      : !(status[lane] & kOverflow));
       p_.rank[first + lane] = holds ? rank[lane] : -1;
     }
   }
@@ -57,6 +65,8 @@ class Shortener {
   // As in fit/least_norm.py.
   static constexpr int kSteps = 2;
   static constexpr double kAlike = 8, kSumNoise = 0x1p-54;
+  // What is within this factor of being noise is left to that file.
+  static constexpr double kDoubt = 4;
 
   struct Sides {
     Real v[kChains];
@@ -82,17 +92,19 @@ class Shortener {
     return largest > p_.spread * smallest;
   }
 
-  // With R D^-1 = U S V^T, leaves V S on the left and U on the right, and 1 / S^2 in the weights
-  // for the directions that are kept. Returns their number.
-  Mask cut() const {
-    const Real unit = jacobi_.run([&](int64_t k, int64_t i) {
-      return choose(scale_[k] > 0, r_[i * n_ + k] / scale_[k], Real{});
+  // With R D^-1 = U S V^T, leaves V S on the left and U on the right. With R = U S V^T as given, it
+  // is U S and V, which keeps the small columns of R accurate. The weights are 1 / S^2 for the
+  // directions that are kept, and else zero. Returns their number.
+  Mask cut(bool as_given) const {
+    const Real unit = jacobi_.run([&](int64_t i, int64_t k) {
+      return as_given ? r_[i * n_ + k] : choose(scale_[i] > 0, r_[k * n_ + i] / scale_[i], Real{});
     });
+    const double cutoff = as_given ? p_.rcond : p_.cutoff;
     Real top{};
     for (int64_t k = 0; k < n_; ++k) top = choose(jacobi_.square(k) > top, jacobi_.square(k), top);
     Mask rank{};
     for (int64_t k = 0; k < n_; ++k) {
-      const Mask kept = jacobi_.square(k) > top * (p_.cutoff * p_.cutoff);
+      const Mask kept = jacobi_.square(k) > top * cutoff * cutoff;
       weights_[k] = choose(kept, 1 / (jacobi_.square(k) * unit * unit), Real{});
       for (int64_t i = 0; i < n_; ++i) jacobi_.left(k)[i] *= unit;
       rank -= kept;
@@ -100,20 +112,37 @@ class Shortener {
     return rank;
   }
 
-  // Makes the matrices that take z to the shortest x, and to the shortest for unit columns. Each
-  // direction is an equation left^T D x = right^T z, and Gram-Schmidt sets them apart. Returns the
-  // growth of the first.
-  Real invert() const {
-    std::fill_n(shortest_, 2 * n_ * n_, Real{});
+  // These make the matrices that take z to the shortest x and to the safe one, here R^-1 U U^T.
+  void invert_as_given() const {
+    for (int64_t k = 0; k < n_; ++k) {
+      const Real *const left = jacobi_.left(k), *const right = jacobi_.right(k);
+      for (int64_t i = 0; i < n_; ++i) {
+        add(right[i] * weights_[k], left, shortest_ + i * n_);
+        add(left[i] * weights_[k], left, safe_ + i * n_);
+      }
+    }
+    for (int64_t i = n_ - 1; i >= 0; --i) {
+      for (int64_t k = i + 1; k < n_; ++k) add(-r_[i * n_ + k], safe_ + k * n_, safe_ + i * n_);
+      const Real inverse = 1 / r_[i * n_ + i];
+      for (int64_t k = 0; k < n_; ++k) safe_[i * n_ + k] *= inverse;
+    }
+  }
+
+  // Each direction is an equation left^T D x = right^T z, and Gram-Schmidt sets them apart.
+  void invert(Mask uneven, Mask rank, Mask& fails) const {
+    for (int64_t k = 0; k < n_; ++k) {
+      for (int64_t i = 0; any(weights_[k] > 0) && i < n_; ++i) {
+        const Real share =
+            choose(scale_[i] > 0, jacobi_.left(k)[i] * weights_[k] / scale_[i], Real{});
+        add(share, jacobi_.right(k), safe_ + i * n_);
+      }
+    }
+    if (any(uneven)) fails |= uneven & to_echelon_form(uneven, rank);
     for (int64_t k = 0; k < n_; ++k) {
       const Mask kept = weights_[k] > 0;
       if (!any(kept)) continue;
       Real *const left = jacobi_.left(k), *const right = jacobi_.right(k);
-      for (int64_t i = 0; i < n_; ++i) {
-        add(choose(scale_[i] > 0, left[i] * weights_[k] / scale_[i], Real{}), right,
-            safe_ + i * n_);
-        left[i] *= scale_[i];
-      }
+      for (int64_t i = 0; i < n_; ++i) left[i] *= scale_[i];
       for (int64_t j = 0; j < k; ++j) {
         const Real share = -dot(jacobi_.left(j), left) * weights_[j];
         add(share, jacobi_.left(j), left);
@@ -122,14 +151,65 @@ class Shortener {
       weights_[k] = choose(kept, 1 / dot(left, left), Real{});
       for (int64_t i = 0; i < n_; ++i) add(left[i] * weights_[k], right, shortest_ + i * n_);
     }
+  }
+
+  // Gauss-Jordan on the equations of some lanes, with large columns for pivots. Returns where an
+  // entry may be noise.
+  Mask to_echelon_form(Mask lanes, Mask rank) const {
+    Real inverses{}, margin;
+    for (int64_t k = 0; k < n_; ++k) {
+      const Mask active = lanes & (weights_[k] > 0);
+      Real *const left = jacobi_.left(k), *const column = pivots_ + k * n_, best{},
+                  pivot = splat(1.0);
+      inverses += weights_[k];
+      Mask at = Mask{} - 1;
+      for (int64_t i = 0; i < n_; ++i) {
+        const Mask larger = active & (magnitude(left[i]) * scale_[i] > best);
+        best = choose(larger, magnitude(left[i]) * scale_[i], best);
+        pivot = choose(larger, left[i], pivot), at = larger ? Mask{} + i : at;
+      }
+      for (int64_t i = 0; i < 2 * n_; ++i) left[i] /= pivot;
+      for (int64_t j = 0; j < n_; ++j) {
+        Real share{};
+        for (int lane = 0; lane < kWidth; ++lane) {
+          const int64_t i = greater<int64_t>(at[lane], 0);
+          column[j][lane] = active[lane] ? r_[j * n_ + i][lane] / scale_[i][lane] : 0;
+          if (active[lane] && j != k) share[lane] = -jacobi_.left(j)[i][lane];
+        }
+        add(share, left, jacobi_.left(j));
+        add(share, jacobi_.right(k), jacobi_.right(j));
+      }
+      places_[k] = at;
+    }
+    for (int lane = 0; lane < kWidth; ++lane) margin[lane] = p_.cutoff * std::sqrt(rank[lane]);
+    const Real noise = kDoubt * margin * root(inverses);
+    Mask suspect{};
+    for (int64_t i = 0; i < n_; ++i) {
+      Mask other = scale_[i] > 0, has_faint{};
+      for (int64_t k = 0; k < n_; ++k) other &= places_[k] != i;
+      Real *const change = pivots_ + n_ * n_, squares = splat(1.0);
+      std::fill_n(change, n_, Real{});
+      for (int64_t k = 0; k < n_; ++k) {
+        const Real entry = choose(places_[k] >= 0, jacobi_.left(k)[i], Real{});
+        const Mask faint = (places_[k] >= 0) & (magnitude(entry) < noise);
+        suspect |= other & faint & (magnitude(entry) < kDoubt * p_.cutoff);
+        has_faint |= faint, squares = add_square(entry, squares);
+        add(choose(faint, entry, Real{}), pivots_ + k * n_, change);
+      }
+      suspect |= other & has_faint & ~(root(dot(change, change)) > kDoubt * margin * root(squares));
+    }
+    return suspect;
+  }
+
+  Real growth() const {
     Real squares{};
     for (int64_t i = 0; i < n_; ++i)
       squares += dot(shortest_ + i * n_, shortest_ + i * n_) * scale_[i] * scale_[i];
     return root(squares);
   }
 
-  // The x of least norm for the sides from `first` on. Returns the `unsure` lanes in which it does
-  // not clearly fit as well as the safe x.
+  // The x of least norm for the sides from `first` on, or in the `unsure` lanes the safe one if
+  // that fits better. Returns where it cannot tell.
   Mask solve(int64_t first, Mask unsure) const {
     for (int64_t i = 0; i <= n_; ++i) {
       for (int c = 0; c < kChains; ++c)
@@ -144,17 +224,24 @@ class Shortener {
     measure(other_, least, safe_size);
     const double eps = p_.dtype == Dtype::kFloat64 ? 0x1p-52 : 0x1p-23;
     const double rounding = 2 * eps + std::sqrt(double(n_)) * kSumNoise,
-                 unseen = std::cbrt(eps * eps);
-    Mask fits = ~Mask{};
+                 share = std::cbrt(eps * eps);
+    Mask unclear{};
     for (int c = 0; c < kChains; ++c) {
       Real of_b{};
       for (int64_t i = 0; i <= n_; ++i) of_b = add_square(z_[i].v[c], of_b);
-      const Real best = least.v[c], noise = rounding * safe_size.v[c];
-      const Real allowed = best + noise + p_.most_growth * eps * root(of_b);
-      fits &= (size.v[c] <= kAlike * safe_size.v[c]) &
-              (misfit.v[c] <= root(add_square(allowed, add_square(noise, unseen * best * best))));
+      const Real best = least.v[c], own = size.v[c], safe = safe_size.v[c];
+      const Mask alike = own <= kAlike * safe;
+      const Real rounded = choose(alike & (best <= rounding * safe) & (own > safe), own, safe);
+      const Real slack = rounding * rounded + p_.most_growth * eps * root(of_b);
+      const Real unseen = root(add_square(slack, share * best * best));
+      const Mask fits = (misfit.v[c] <= root(add_square(best + slack, unseen * unseen))) &
+                        (alike | (eps * own <= unseen));
+      // An x that has not converged may yet do so by another way.
+      unclear |= ~(fits | (misfit.v[c] <= best + rounding * own));
+      for (int64_t i = 0; i < n_; ++i)
+        x[i].v[c] = choose(fits | ~unsure, x[i].v[c], other_[i].v[c]);
     }
-    return unsure & ~fits;
+    return unsure & unclear;
   }
 
   void refine(const Real* inverse, Sides* x) const {
@@ -228,6 +315,8 @@ class Shortener {
   const int64_t n_, m_;
   const Jacobi jacobi_;
   Real *const r_, *const shortest_, *const safe_, *const scale_, *const weights_;
+  Real* const pivots_;  // their columns of R D^-1
+  Mask* const places_;  // and their numbers
   Sides *const z_, *const left_, *const other_, *const x_;
   const double* triangles_[kWidth];
 };
