@@ -34,12 +34,14 @@ double root_of_column(const FoldParams& p, int64_t member, int64_t column) {
 template <class N>
 class alignas(kLineBytes) FoldSolver {
  public:
-  FoldSolver(const Context& context, const FoldParams& p, const FoldPlan& plan, int64_t team)
+  FoldSolver(const Context& context, const FoldParams& p, const FoldPlan& plan, int64_t team,
+             int64_t width)
       : p_(p),
         plan_(plan),
         n_(plan.n),
         cols_(plan.cols),
         m_(cols_ - n_),
+        width_(width),
         folder_(context, p, plan, team),
         x_(context.workspace.take<N>(3 * n_ * m_ + n_ + (p.ridge.data ? 2 * plan.size : 0))),
         base_(x_ + n_ * m_),
@@ -54,9 +56,9 @@ class alignas(kLineBytes) FoldSolver {
         wanted_(reinterpret_cast<Mask*>(ridge_ + cols_)) {}
 
   void run(int64_t index) {
-    const int64_t first = plan_.shared ? index : index * kWidth;
-    live_ = plan_.shared ? 1 : int(lesser<int64_t>(kWidth, p_.members - first));
+    const int64_t first = index * width_;
     group_ = {};
+    group_.live = live_ = int(lesser(width_, p_.members - first));
     for (int lane = 0; lane < kWidth; ++lane)
       group_.members[lane] = first + lesser(lane, live_ - 1);
     status_ = Mask{};
@@ -271,29 +273,32 @@ class alignas(kLineBytes) FoldSolver {
 
   const FoldParams& p_;
   const FoldPlan& plan_;
-  const int64_t n_, cols_, m_;
+  const int64_t n_, cols_, m_, width_;  // the last counts the members of a group
   TeamFolder<N> folder_;
   N *const x_, *const base_, *const step_, *const row_, *const penalised_, *const known_;
   Real *const halves_, *const shrink_, *const scale_, *const ridge_;
   Mask* const wanted_;
   Group<N> group_;
   Mask status_;
-  int live_;  // lanes with a member of their own
+  int live_;
 };
 
 template <class N>
 void fold_batch(const Context& context, const FoldParams& p) {
   const FoldPlan plan(p, sizeof(N));
-  const int64_t groups = plan.shared ? p.members : ceil_div(p.members, kWidth);
+  // Members that take turns share only the end of their work, which must not idle a thread.
+  const bool few = plan.shared && p.members < kWidth * kTasksPerWorker / 2 * context.threads;
+  const int64_t width = few ? 1 : kWidth, groups = ceil_div(p.members, width);
   const double products = double(plan.rows + plan.n + 16) * (plan.n + 8) * plan.cols * kParts<N>;
   // The threads take a group each or all work on one, whichever ends sooner.
   const int64_t team = lesser(workers_for_products(context, products), plan.leaves);
-  int64_t workers = lesser(workers_for_products(context, products * groups), groups);
+  int64_t workers =
+      lesser(workers_for_products(context, products * (plan.shared ? p.members : groups)), groups);
   if (groups * kTeamOverhead < ceil_div(groups, workers) * team) workers = 1;
   std::vector<FoldSolver<N>> solvers;
   solvers.reserve(workers);
   for (int64_t i = 0; i < workers; ++i)
-    solvers.emplace_back(context, p, plan, workers > 1 ? 1 : team);
+    solvers.emplace_back(context, p, plan, workers > 1 ? 1 : team, width);
   share(context, groups, workers, [&](int64_t worker, Range range) {
     for (int64_t index = range.begin; index < range.end; ++index) solvers[worker].run(index);
   });

@@ -1,8 +1,8 @@
 // Brings the rows of [A b] into lanes, and folds them in a tree.
 //
-// The lanes take either a member of a batch each, or the rows of one member in turn. That choice
-// and the tree depend on the shape of a member alone, so its fold has the same bits in any batch
-// and on any number of threads.
+// The lanes take either a member of a batch each, or the rows of one member in turn, whose lanes
+// are then joined beside those of other members. That choice and the tree depend on the shape of a
+// member alone, so its fold has the same bits in any batch and on any number of threads.
 #pragma once
 
 #include "reflections.h"
@@ -33,6 +33,7 @@ struct FoldPlan {
 template <class N>
 struct Group {
   int64_t members[kWidth];
+  int live;                      // the lanes with a member of their own. The others repeat the last
   const Real* halves = nullptr;  // each column is multiplied by the square of its own, if any
   const N* x = nullptr;          // n x m, for those columns. With it, b - A x stands for b
 };
@@ -233,37 +234,70 @@ class TeamFolder {
         // A power of two, so that each task is a whole branch of the tree.
         span_(int64_t{1} << ceil_log2(ceil_div(plan.leaves, kTasksPerWorker * team))),
         tasks_(team > 1 ? ceil_div(plan.leaves, span_) : 0),
-        parts_(context.workspace.take<N>(greater<int64_t>(tasks_, 1) * plan.size)) {
+        parts_(context.workspace.take<N>(greater<int64_t>(tasks_, 1) * plan.size)),
+        lanes_(context.workspace.take<N>(plan.shared ? (kWidth + 1) * plan.size : 1)),
+        sizes_(context.workspace.take<Real>(2 * plan.cols)) {
     folders_.reserve(team);
     for (int64_t i = 0; i < team; ++i) folders_.emplace_back(context.workspace, p, plan);
   }
 
-  // If the lanes share a member, each gets its whole triangle and sizes.
+  // Each lane gets the triangle of its member.
   N* fold(const Group<N>& group, Products products = Products::kNone) {
-    for (RowFolder<N>& folder : folders_) {
-      std::fill_n(folder.sizes, plan_.cols, N{});
-      folder.tree.reflector.products = products;
-    }
-    N* const triangle = tasks_ ? fold_together(group) : folders_[0].fold(group, {0, plan_.leaves});
-    if (plan_.shared) {
-      join_lanes<1>(triangle);
-      Real* const entries = reinterpret_cast<Real*>(triangle);
-      for (int64_t i = 0; i < plan_.size * kParts<N>; ++i) entries[i] = splat(entries[i][0]);
-    }
+    for (RowFolder<N>& folder : folders_) folder.tree.reflector.products = products;
+    N* const triangle = plan_.shared ? fold_in_turn(group) : fold_lanes(group, ~Mask{});
+    for (int64_t k = 0; products != Products::kNone && k < plan_.cols; ++k)
+      sizes_[k] = root(sizes_[k]);
     reflector().products = Products::kNone;
     return triangle;
   }
 
-  // The sum of the magnitudes in a column, at the last fold.
-  Real size(int64_t column) const {
-    Real sum{};
-    for (const RowFolder<N>& folder : folders_) sum += real(folder.sizes[column]);
-    return plan_.shared ? lane_sum<double>(sum) : sum;
-  }
+  // The sum of the magnitudes in a column at the last fold, or its norm if that summed products.
+  Real size(int64_t column) const { return sizes_[column]; }
 
   Reflector<N>& reflector() { return folders_[0].tree.reflector; }
 
  private:
+  N* fold_lanes(const Group<N>& group, Mask takers) {
+    for (RowFolder<N>& folder : folders_) std::fill_n(folder.sizes, plan_.cols, N{});
+    N* const triangle = tasks_ ? fold_together(group) : folders_[0].fold(group, {0, plan_.leaves});
+    for (int64_t k = 0; k < plan_.cols; ++k) {
+      Real sum{};
+      for (const RowFolder<N>& folder : folders_) sum += real(folder.sizes[k]);
+      sizes_[k] = choose(takers, plan_.shared ? lane_sum<double>(sum) : sum, sizes_[k]);
+    }
+    return triangle;
+  }
+
+  N* fold_in_turn(const Group<N>& group) {
+    const int64_t size = plan_.size, sides = plan_.n * (plan_.cols - plan_.n);
+    N* const x = lanes_ + kWidth * size;
+    Real* const halves = sizes_ + plan_.cols;
+    for (int lane = 0; lane < group.live; ++lane) {
+      Group<N> one{{}, 1, group.halves ? halves : nullptr, group.x ? x : nullptr};
+      std::fill_n(one.members, kWidth, group.members[lane]);
+      for (int64_t k = 0; group.halves && k < plan_.cols; ++k)
+        halves[k] = splat(group.halves[k][lane]);
+      for (int64_t i = 0; group.x && i < sides * kParts<N>; ++i)
+        reinterpret_cast<Real*>(x)[i] = splat(reinterpret_cast<const Real*>(group.x)[i][lane]);
+      std::copy_n(fold_lanes(one, lane_numbers() >= lane), size, lanes_ + lane * size);
+    }
+    Real* const entries = reinterpret_cast<Real*>(lanes_);
+    for (int64_t i = 0; i < size * kParts<N>; ++i) {
+      Real square[kWidth];
+      SKETCH_UNROLL
+      for (int lane = 0; lane < kWidth; ++lane)
+        square[lane] = entries[lesser(lane, group.live - 1) * size * kParts<N> + i];
+      transpose<double>(square);
+      SKETCH_UNROLL
+      for (int lane = 0; lane < kWidth; ++lane) entries[lane * size * kParts<N> + i] = square[lane];
+    }
+    for (int distance = 1; distance < kWidth; distance *= 2) {
+      for (int lane = 0; lane < kWidth; lane += 2 * distance)
+        reflector().join(lanes_ + lane * size, lanes_ + (lane + distance) * size);
+    }
+    return lanes_;
+  }
+
   N* fold_together(const Group<N>& group) {
     deal(context_, tasks_, folders_.size(), [&](int64_t worker, int64_t task) {
       const Range leaves{task * span_, lesser((task + 1) * span_, plan_.leaves)};
@@ -277,21 +311,11 @@ class TeamFolder {
     return tree.total();
   }
 
-  template <int Distance>
-  void join_lanes(N* triangle) {
-    if constexpr (Distance < kWidth) {
-      const Real* const from = reinterpret_cast<Real*>(triangle);
-      for (int64_t i = 0; i < plan_.size * kParts<N>; ++i)
-        reinterpret_cast<Real*>(parts_)[i] = shuffle<double, Partner<Distance>>(from[i], from[i]);
-      reflector().join(triangle, parts_);
-      join_lanes<2 * Distance>(triangle);
-    }
-  }
-
   const Context& context_;
   const FoldPlan& plan_;
   const int64_t span_, tasks_;
-  N* const parts_;
+  N *const parts_, *const lanes_;
+  Real* const sizes_;
   std::vector<RowFolder<N>> folders_;
 };
 

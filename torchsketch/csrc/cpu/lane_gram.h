@@ -31,12 +31,13 @@ void add_side_products(N* triangle, const N* block, int64_t rows, int64_t n, int
   }
 }
 
-// Adds the products of a block to a triangle, in the layout of `Reflector`, and the norms of its
-// columns to `sizes`.
+// Adds the products of a block to a triangle, in the layout of `Reflector`, and their squares
+// to `sizes`.
 template <class N>
 void add_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t cols, N* sizes,
                   Products which) {
-  constexpr int kHigh = kParts<N> == 1 ? 3 : 2, kWide = kVectorBytes == 64 ? 2 * kHigh : kHigh;
+  constexpr int kHigh = kParts<N> == 1 ? 3 : 2,
+                kWide = kVectorBytes == 64 ? 2 * kHigh : 2 * kHigh - 2;
   if (which == Products::kSides) add_side_products(triangle, block, rows, n, cols);
   for (int64_t j = 0; which == Products::kAll && j < n; j += kHigh) {
     for (int64_t k = j; k < cols; k += kWide) {
@@ -51,23 +52,25 @@ void add_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t 
             sums[s][t] = add_dot(row[top + s], row[left + t], sums[s][t]);
         }
       }
+      const bool is_inside = top == j && left == k && k > j;
       SKETCH_UNROLL
       for (int s = 0; s < kHigh; ++s) {
         SKETCH_UNROLL
         for (int t = 0; t < kWide; ++t) {
           N& entry = triangle[(top + s) * cols + left + t];
-          if (top + s >= j && left + t >= greater(k, top + s)) entry = entry + sums[s][t];
+          if (is_inside || (top + s >= j && left + t >= greater(k, top + s)))
+            entry = entry + sums[s][t];
         }
       }
     }
     for (int64_t i = j; i < lesser(j + kHigh, n); ++i)
-      real(sizes[i]) += root(real(triangle[i * cols + i]));
+      real(sizes[i]) += real(triangle[i * cols + i]);
   }
   for (int64_t k = n; k < cols; ++k) {
     Real squares{};
     for (int64_t i = 0; i < rows; ++i) squares = add_square(block[i * cols + k], squares);
     real(triangle[n * cols + k]) += squares;
-    real(sizes[k]) += root(squares);
+    real(sizes[k]) += squares;
   }
 }
 
