@@ -11,8 +11,9 @@ from .factor import Factor, growth_of, norms, stable_contraction, triangular_inv
 from .gram import cholesky
 from .pilot import Pilot, good_growth
 
-# The amplification that an exact R allows, and that which the singular values of `lstsq` do.
-_EXACT_AMPLIFICATION, _AMPLIFICATION = 16, 1e3
+# The amplification that an exact R allows, and that which the singular values of `lstsq` do. A
+# rotation has rounding of its own, as much as the last of them for each column would bring.
+_EXACT_AMPLIFICATION, _AMPLIFICATION, _ROTATION = 16, 1e3, 0.5
 
 
 def preconditioner(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Preconditioner:
@@ -21,7 +22,9 @@ def preconditioner(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Precondi
     A column of R0^-1 that is large by cancellation spreads its rounding over all later ones. With
     R0 = U S V^H, each column of V S^-1 only disturbs its own direction.
     """
-    if pilot.amplification <= (_EXACT_AMPLIFICATION if exact else _AMPLIFICATION):
+    if pilot.amplification <= max(
+        _EXACT_AMPLIFICATION if exact else _AMPLIFICATION, _ROTATION * rows.n
+    ):
         return Preconditioner(triangular_inverse(pilot.R).to(rows.products), True)
     _, sigma, V = thin_svd(pilot.R / pilot.scale)
     return Preconditioner((V / sigma / pilot.scale.unsqueeze(1)).to(rows.products), False)
