@@ -93,15 +93,15 @@ def _geqrf(Y: Tensor) -> tuple[Tensor, Tensor]:
 def reflected(joined: Tensor, n: int) -> Tensor:
     """The T of a triangle, by one Householder QR. `joined` may be overwritten."""
     (d, columns), k = joined.shape[-2:], min(joined.shape[-2], n)
-    T = joined.new_zeros(*joined.shape[:-2], columns, k + 1).mT  # LAPACK's layout saves transposing
-    if columns <= min(2 * n + 2, d):  # a few right-hand sides ride along as columns
+    T = joined.new_empty(*joined.shape[:-2], columns, k + 1).mT  # LAPACK's layout saves transposing
+    if columns <= min(2 * n + 2, d + d // 8):  # a few right-hand sides ride along as columns
         F = _geqrf(joined)[0][..., :columns, :].triu_()
         T[..., :k, :], left = F[..., :k, :], F[..., k:, n:]
     else:
         (F, tau), z = _geqrf(joined[..., :n]), joined[..., n:]
         z = torch.ormqr(F[..., :k], tau, z, transpose=True) if z.numel() and k else z
         T[..., :k, :n], T[..., :k, n:], left = F[..., :k, :].triu_(), z[..., :k, :], z[..., k:, :]
-    T[..., k, n:] = norms(left)
+    T[..., k, :n], T[..., k, n:] = 0, norms(left)
     return T
 
 

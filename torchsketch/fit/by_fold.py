@@ -54,10 +54,8 @@ def _in_torch(rows: Rows, plain: Triangle, doubtful: float, may_refine: bool) ->
             whole.tail.to(rows.dtype.to_real(), copy=True),
             flags + DOUBTFUL,
         )
-    x, growth = (
-        whole.given(substituted(whole.R, whole.z)),
-        growth_of(whole.R, scale := norms(whole.R)),
-    )
+    R = whole.R.clone()  # which torch would copy for each solve, as it has gaps
+    x, growth = whole.given(substituted(R, whole.z)), growth_of(R, scale := norms(R))
     benign, noise, gain, _ = fold_rule(rows.d or 0, rows.n, rows.dtype, True)
     if may_refine and benign < math.inf:
         most = norms(x * scale.unsqueeze(-1)) * (noise + gain / growth).unsqueeze(-1)
