@@ -37,17 +37,14 @@ def _is_native(Q: Tensor) -> bool:
 
 def _divide(rows: Rows, R: Tensor, Q: Tensor) -> None:
     """Q = A R^-1 by substitution, which keeps A - Q R at rounding. A may be Q itself."""
-    native, dtype = (
-        _is_native(Q),
-        product_dtype(Q),
-    )  # the solve has products, which TF32 would reach
-    for offset, A, _, _ in (
-        rows.blocks() if native and not rows.is_sparse else rows.small_blocks(dense=True)
-    ):
+    native = _is_native(Q)
+    blocks = rows.blocks() if native and not rows.is_sparse else rows.small_blocks(dense=True)
+    for offset, A, _, _ in blocks:
         part, A = Q.narrow(0, offset, len(A)), A.to(Q.dtype)
         if native:
             torch.ops.sketch._divide(part, None if A is Q else A, R)
         else:
+            dtype = product_dtype(Q)  # the solve is made of products, which TF32 would reach
             part.copy_(substituted(R.to(dtype), A.to(dtype), left=False))
 
 

@@ -48,12 +48,8 @@ def _in_torch(rows: Rows, plain: Triangle, doubtful: float, may_refine: bool) ->
     rescaled = (whole.roots != 1).any(-1)
     flags = RESCALED * rescaled + NOT_FINITE * whole.roots.isinf().any(-1)
     if whole.R.shape[-2] < rows.n:
-        return (
-            whole,
-            base.to(rows.dtype),
-            whole.tail.to(rows.dtype.to_real(), copy=True),
-            flags + DOUBTFUL,
-        )
+        squares = whole.tail.to(rows.dtype.to_real(), copy=True)
+        return whole, base.to(rows.dtype), squares, flags + DOUBTFUL
     R = whole.R.clone()  # which torch would copy for each solve, as it has gaps
     x, growth = whole.given(substituted(R, whole.z)), growth_of(R, scale := norms(R))
     benign, noise, gain, _ = fold_rule(rows.d or 0, rows.n, rows.dtype, True)
@@ -78,9 +74,8 @@ def _of_full_rank(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
         return _in_torch(rows, fold(rows), rule.doubtful, may_refine)
     if not native:  # the rows themselves are as short as their triangle
         T, roots = in_units(block)
-        return _in_torch(
-            rows, Triangle(torch.nn.functional.pad(T, (0, 0, 0, 1)), roots, n), 0, False
-        )
+        plain = Triangle(torch.nn.functional.pad(T, (0, 0, 0, 1)), roots, n)
+        return _in_torch(rows, plain, rule.doubtful, may_refine)
     limits = rule.doubtful, *fold_rule(d, n, rows.dtype, rule.rcond is not None)
     T, roots, x, squares, flags = factorise.fold_solve(*block[1:], rows.ridge, limits)
     return Triangle(T, roots, n), x, squares, flags
@@ -91,10 +86,12 @@ def _cut(
 ) -> list[Part]:
     """Changes x, its squares and the rank of those members. Squares count only at full rank."""
     whole, x, squares, _ = found
-    small, rank[members] = Triangle(whole.T[members], whole.roots[members], rows.n), rows.n
-    if (cut := ranked(small, rule, doubtful)) is None:
+    small = Triangle(whole.T[members], whole.roots[members], rows.n)
+    cut = ranked(small, rule, doubtful)
+    rank[members] = rows.n if cut is None else cut.rank
+    if cut is None:
         return []
-    short, roots, rank[members] = small.given(cut.x), small.roots[..., rows.n :], cut.rank
+    short, roots = small.given(cut.x), small.roots[..., rows.n :]
     x[members] = short.to(x.dtype).where(cut.changed.unsqueeze(-2), x[members])
     if rule.coarse is not None:
         left = (measured(small, cut.x, rows.dtype)[0] * roots * roots).square()
@@ -117,9 +114,10 @@ def solve_by_fold(
     if not seen & (DOUBTFUL | OVERFLOW) and rule.rcond is None and not rows.is_shared:
         return Solved(x, squares, whole.R, None, roots, None, roots is None), whole, parts, seen
     pending = (host & DOUBTFUL != 0) | (rule.rcond is not None)
-    usual = rule.coarse is None if rule.rcond is None else x.is_cpu
-    usual = usual and k == n and not wants_parts and not rows.is_shared
-    if usual and factorise.can_shorten(n, rows.m, rows.dtype, rows.device):
+    # The native op has one cut-off, and `rcond` only on a CPU. A rank of -1 says that it failed.
+    suits = rule.coarse is None if rule.rcond is None else x.is_cpu
+    suits = suits and k == n and not wants_parts and not rows.is_shared
+    if suits and factorise.can_shorten(n, rows.m, rows.dtype, rows.device):
         limits = rule.cutoff, *usual_limits(rows.dtype), rule.rcond or 0.0
         rank = factorise.shorten(whole.T, flags.int(), x, limits)
         pending = (host := rank.cpu().numpy()) < 0

@@ -23,10 +23,8 @@ def _ranked(factor: Factor, rule: Rule, growth: float) -> Ranked | None:
     if not doubtful and rule.rcond is None:
         return None
     assert factor.sums is not None
-    R, x = (
-        R if W is None else (R @ W).mH @ R,
-        rows.zeros(rows.n, rows.m) if factor.x is None else factor.x,
-    )
+    R = R if W is None else (R @ W).mH @ R
+    x = rows.zeros(rows.n, rows.m) if factor.x is None else factor.x
     gradient, objective = penalised(rows, x, factor.sums)
     y = factor.whiten(gradient)
     tail = (objective - (1 + 4 * factor.contraction) * norms(y) ** 2).clamp_(min=0).sqrt_()
@@ -37,9 +35,8 @@ def _ranked(factor: Factor, rule: Rule, growth: float) -> Ranked | None:
 def _refined(factor: Factor, rule: Rule) -> Fit | None:
     W = factor.whitener
     if W is not None and factor.is_shortest and rule.rcond is None:
-        return (fit := refine(factor)) and fit._replace(
-            rank=torch.tensor(W.shape[1], device=W.device)
-        )
+        fit = refine(factor)
+        return fit and fit._replace(rank=torch.tensor(W.shape[1], device=W.device))
     fit = refine(factor) if W is None else None
     if not (fit or (W is not None and factor.verdict()[0] <= USABLE)):
         return None
@@ -52,10 +49,9 @@ def _refined(factor: Factor, rule: Rule) -> Fit | None:
     # A step leaves as much more of the error as the columns of A W are from orthonormal.
     Q, growth = factor.R @ W, torch.linalg.matrix_norm(factor.scale.unsqueeze(1) * W)
     contraction = factor.contraction + torch.linalg.matrix_norm(Q.mH @ Q - cut.kept.diag().double())
-    within = factor._replace(
-        growth=growth, contraction=contraction, x=found.x, sums=None, whitener=W
-    )
-    return None if others else (fit := refine(within)) and fit._replace(rank=found.rank)
+    within = Factor(factor.rows, factor.R, factor.scale, growth, contraction, found.x, whitener=W)
+    fit = None if others else refine(within._replace(route=factor.route))
+    return fit and fit._replace(rank=found.rank)
 
 
 def solve_by_gram(rows: Rows, rule: Rule, seed: int) -> Fit | None:
@@ -72,11 +68,8 @@ def solve_in_two_passes(rows: Rows, rule: Rule, seed: int) -> Fit | None:
         step = Step(factor, x, sums if first and sums else residual_sums(rows, x), None)
         # Two steps leave contraction^2 |b| of error in A x, and |b| <= sqrt(n) |x| + |r|.
         left = step.contraction**2 * (1 + math.sqrt(rows.n)) * max(step.growth, 1 / SETTLED)
-        holds = (
-            step.is_usable
-            and left <= rows.eps
-            and not (first and _ranked(factor, rule, step.growth))
-        )
+        holds = step.is_usable and left <= rows.eps
+        holds = holds and not (first and _ranked(factor, rule, step.growth))
         done = not first or (step.settled & step.accurate).all()
         x, squares = step.fit(everywhere=True)[1:3]
         outlook = squares.new_full((), _FAILED if not holds else _DONE if done else _AGAIN)

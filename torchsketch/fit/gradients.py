@@ -51,7 +51,7 @@ class _Call:
     def run(self, *data: Any) -> tuple[Tensor, ...]:
         problem = Problem._make([*data, data[0].dtype, data[0].device]).checked()
         solved, (d, n), ridge = self.solver(problem), data[0].shape[-2:], problem.ridge
-        free = None if ridge is None else (d < n and free_columns(ridge, d)) or []
+        free = None if ridge is None else (free_columns(ridge, d) or []) if d < n else []
         self.basis = Basis(solved.R, None, d < n, free)
         if not solved.is_plain:  # the fold gives every member's constants one form
             rows = problem.rows()
@@ -156,9 +156,8 @@ class _Constants(torch.autograd.Function):
     def forward(call: _Call, *data: Any) -> tuple[Tensor, ...]:
         fields = call.run(*data)
         fields[2].copy_(call.solved.singular_values(data[0].shape[-2])())
-        return *fields, *(
-            t.clone() for t in pytree.tree_leaves(call.basis) if isinstance(t, Tensor)
-        )
+        leaves = pytree.tree_leaves(call.basis)
+        return *fields, *(t.clone() for t in leaves if isinstance(t, Tensor))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -185,15 +184,10 @@ def differentiable(
     name: str, problem: Problem, solver: Callable[[Problem], Solved], rcond: float | None = None
 ) -> tuple[tuple[Tensor, ...], Callable[[], Tensor] | None]:
     """The four fields of `solver(problem)`, and what fills the last if that is still to be done."""
-    device, call, (d, n) = (
-        working_device(problem.device),
-        _Call(name, solver, rcond),
-        problem.A.shape[-2:],
-    )
+    device, (d, n) = working_device(problem.device), problem.A.shape[-2:]
+    call, function = _Call(name, solver, rcond), _Constants if transformed() else _Solution
     data = Data._make([*(converted(a, problem.dtype, device) for a in problem[:2]), *problem[2:4]])
-    x, squares, sigma, rank, *tensors = (_Constants if transformed() else _Solution).apply(
-        call, *data
-    )
+    x, squares, sigma, rank, *tensors = function.apply(call, *data)
     if tensors and is_followed(data):
         found = formula(data, pytree.tree_map_only(Tensor, lambda _: tensors.pop(0), call.basis))
         x, squares = (t + change(f).to(t.dtype) for t, f in zip((x, squares), found, strict=True))

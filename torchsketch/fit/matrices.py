@@ -139,8 +139,6 @@ def tall_factors(problem: Problem, seed: int, of_R: Callable[[Tensor], Any], gra
         return finish(U), *(t.to(dtypes.get(t.dtype, t.dtype)) for t in rest)
 
     factorise = functools.partial(each_matrix, problem.checked(), one)
-    return (
-        Factorisation.apply(problem.A, factorise, gradient)
-        if wants_gradient([problem.A])
-        else factorise()
-    )
+    if wants_gradient([problem.A]):
+        return Factorisation.apply(problem.A, factorise, gradient)
+    return factorise()

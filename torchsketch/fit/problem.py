@@ -25,6 +25,10 @@ Result = TypeVar("Result")
 CORES = (2, 2, 1, 1)
 
 
+def _detached(a: Any) -> Any:
+    return a.detach() if isinstance(a, Tensor) and a.requires_grad else a
+
+
 class Problem(NamedTuple):
     """The batch dimensions, in front of these shapes, broadcast."""
 
@@ -52,9 +56,7 @@ class Problem(NamedTuple):
 
     def checked(self) -> "Problem":
         """Detached, after the checks of values, which under `vmap` can only be made this far in."""
-        A, b, weights = (
-            t.detach() if isinstance(t, Tensor) and t.requires_grad else t for t in self[:3]
-        )
+        A, b, weights = map(_detached, self[:3])
         if weights is not None:
             check_not_negative("weights", weights)
         return Problem(A, b, weights, check_ridge(self.ridge), self.dtype, self.device)

@@ -107,9 +107,8 @@ def refine(factor: Factor, corrector: Corrector | None = None) -> Fit | None:
     x = rows.zeros(rows.n, rows.m) if x is None else x
     source, base, best, stalls = rows, None, math.inf, 0  # the source has b - A base for its b
     for _ in range(_MAX_STEPS):
-        step = Step(
-            factor, x if base is None else base + x, sums or residual_sums(source, x), corrector
-        )
+        sums = sums or residual_sums(source, x)
+        step = Step(factor, x if base is None else base + x, sums, corrector)
         if not step.is_usable:
             return None
         if not (unfinished := ~(step.settled & step.accurate)).any():

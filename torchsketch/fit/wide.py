@@ -74,6 +74,13 @@ def _like(rows: Rows, A: Tensor, b: Tensor, ridge: Tensor | None) -> Rows:
     return ArrayRows(A, b, rows.wide, rows.device, None, ridge)
 
 
+def _column_norms(A: Tensor) -> Tensor:
+    if not is_sparse(A):
+        return norms(A)
+    squares = A.values().abs().square()
+    return squares.new_zeros(A.shape[1]).index_add_(0, A.col_indices(), squares).sqrt()
+
+
 def _has_full_rank(rows: Rows, R: Tensor, columns: Tensor) -> bool:
     """By the R of A^H. Unit columns have at most its condition number times their spread."""
     scale, least = norms(R), without_zeros(columns).amin(-1)
@@ -95,9 +102,8 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
     """x = A^H y, where (A A^H + ridge) y = b. None unless that holds for every member."""
     d, ridge, of_b = b.shape[-2], rows.ridge, norms(b)
     Ah = sparse.adjoint_csr(A) if is_sparse(A) else A.mH
-    factor = by_gram(
-        _like(rows, Ah, rows.zeros(rows.n, 0), None if ridge is None else ridge[..., :d])
-    )
+    own = None if ridge is None else ridge[..., :d]
+    factor = by_gram(_like(rows, Ah, rows.zeros(rows.n, 0), own))
     sizes = torch.cat([factor.scale, of_b.where(b.any(-2), 1)], -1)
     contraction, host = to_host(factor.contraction, sizes)
     usable, times_Q = (contraction <= USABLE).all(), None
@@ -106,12 +112,7 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
     if not usable:  # without Q, a step loses twice the digits of the condition number
         times_Q, R = sorted_qr(_dense(rows, A).mH)
         factor = factor._replace(R=R)
-    if is_sparse(A):
-        columns = (
-            of_b.new_zeros(rows.n).index_add_(0, A.col_indices(), A.values().abs() ** 2).sqrt()
-        )
-    else:
-        columns = norms(A)
+    columns = _column_norms(A)
     if ridge is None and not _has_full_rank(rows, factor.R, columns):
         return None
     least_norm = (columns.count_nonzero(-1) / d).sqrt().unsqueeze(-1)  # of A with unit columns
@@ -167,21 +168,23 @@ def _compressed(
     own, columns = torch.cat([least.expand(*rows.batch, d), ridge[..., free]], dim=-1), norms(A)
     options, report = options._replace(report=options.report and reports.append), options.report
     x, y, drift = rows.zeros(n, rows.m), rows.zeros(L.shape[-1], rows.m), torch.zeros_like(b)
-    for _ in range(_STEPS):  # beside a large column, A x may be far from L y
+    for _ in range(
+        2
+    ):  # beside a large column A x may drift from L y, which a second solve allows for
         reports.clear()
         small = solve(_like(rows, L, b - drift, own), options)
         x += times_Q((small.x - y)[..., :d, :]) * shares
         x[..., free, :], y, rank = small.x[..., d:, :], small.x, small.rank
         drift, size = A @ x - L @ y, norms(columns.unsqueeze(-1) * x)
-        if not (norms(drift) > _settled(n) * (size + norms(b))).any():
+        if not (strays := norms(drift) > _settled(n) * (size + norms(b))).any():
             break
     misfit = (small.squares + norms(ridge.sqrt().unsqueeze(-1) * x) ** 2).sqrt()
-    noise = (rows.eps * size).where(_cancels(rows, columns, size, b), 0)
+    noise = (rows.eps * size).where(_cancels(rows, columns, size, b), 0) + strays * norms(drift)
     if n <= _MOST_ORDER and (rank is not None or (noise > NOTICEABLE * misfit).any()):
         return None
     x, squares = require_representable(rows, x), small.squares.to(rows.dtype.to_real())
-    for one in reports:
-        (report or repr)(one)
+    while report is not None and reports:  # held back until x was sure
+        report(reports.pop(0))
     rank = None if rank is None else rank.masked_fill(rank == L.shape[-1], n)
     if alike:
         return Solved(x, squares, small.R, rank, small.roots, None, rank is None)

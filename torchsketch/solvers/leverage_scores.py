@@ -84,16 +84,13 @@ def _scores(rows: Rows, approximate: bool, seed: int) -> Tensor:
         W = W @ gaussian(W, rows.n, _DIRECTIONS, seed % 2**63) * _DIRECTIONS**-0.5
     # In float32 a product loses as many digits as A is ill-conditioned.
     rescaled, roots = bool((roots != 1).any()), roots.unsqueeze(-2)
-    narrow = (
-        not rescaled and not rows.has_weights and growth * rows.eps < (_ROUGH if pilot else _FINE)
-    )
-    W = W.to(product_dtype(scores.new_empty(0, dtype=rows.dtype))) if narrow else W
+    if not (rescaled or rows.has_weights) and growth * rows.eps < (_ROUGH if pilot else _FINE):
+        W = W.to(product_dtype(scores.new_empty(0, dtype=rows.dtype)))
     height = block_height(rows.n, W.dtype, W.device, rows.d)
     with no_autocast(rows.device):
         for block in rows.dense_blocks(height) if rescaled else rows.blocks():
             for part in block.split(height):
-                at, A, _, _ = (
-                    part._replace(A=part.A / roots / roots) if rescaled else part
-                ).weighted(W.dtype)
+                in_units = part._replace(A=part.A / roots / roots) if rescaled else part
+                at, A, _, _ = in_units.weighted(W.dtype)
                 scores[..., at : at + A.shape[-2]] = torch.linalg.vector_norm(product(A, W), dim=-1)
     return scores.square_().clamp_(max=1)
