@@ -102,8 +102,9 @@ SHAPES = {
 }
 
 
-def _dummies(d: int, n: int) -> scipy.sparse.csr_array:
-    columns = np.random.default_rng(0).integers(n // 2, size=(d, 2)) + np.array([0, n // 2])
+def _dummies(d: int, n: int, uneven: bool = False) -> scipy.sparse.csr_array:
+    draws = np.random.default_rng(0).random((d, 2)) ** (3 if uneven else 1)
+    columns = (n // 2 * draws).astype(int) + np.array([0, n // 2])
     return scipy.sparse.csr_array((np.ones(2 * d), columns.ravel(), 2 * np.arange(d + 1)), (d, n))
 
 
@@ -200,6 +201,7 @@ def _sparse_matrices(run: Run) -> Iterator[tuple[str, scipy.sparse.csr_array]]:
         yield f"{d} x {n} at {100 * density:g}%", A
     d, n = 100_000 // shrink**2, 500 // shrink
     yield f"{d} x {n}, two one-hot factors", _dummies(d, n)
+    yield f"{d} x {n}, the same with uneven counts", _dummies(d, n, uneven=True)
 
 
 def sparse(run: Run) -> None:
