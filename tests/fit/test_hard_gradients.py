@@ -117,3 +117,31 @@ def test_a_result_passes_through_a_checkpoint(device, reentrant):
     A, b = randn(30, 3, device=device).requires_grad_(), randn(30, device=device)
     found = checkpoint(ts.lstsq, A, b, use_reentrant=reentrant)
     torch.testing.assert_close(found[3], torch.linalg.svdvals(A))
+
+
+@pytest.mark.parametrize("shape", [(30, 6), (5, 9), (3, 40, 6), (30_000, 48)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_one_backward_at_a_deficient_rank(device, shape, dtype):
+    A = randn(shape, dtype=dtype)
+    A[..., 1], A[..., 2] = A[..., 0] - 2 * A[..., 3], 0
+    A[..., 0, :] = A[..., 1, :]
+    b, w, bar = randn(*shape[:-1], 2, dtype=dtype), randn(shape[:-1]).exp(), randn(shape[-1], 2)
+
+    def gradients(solve, *data):
+        data = [t.clone().requires_grad_() for t in data]
+        return torch.autograd.grad((solve(*data).cpu() * bar).real.sum(), data)
+
+    def by_qr(A, b, w):
+        """On a basis of the row space that turns with A."""
+        A, b = (w.sqrt().unsqueeze(-1) * t for t in (A, b))
+        U = torch.linalg.svd(A.detach(), full_matrices=False).U[
+            ..., : min(shape[-2] - 1, shape[-1] - 2)
+        ]
+        V = torch.linalg.qr(A.mH @ U).Q
+        Q, R = torch.linalg.qr(A @ V)
+        return V @ torch.linalg.solve_triangular(R, Q.mH @ b, upper=True)
+
+    found = gradients(
+        lambda A, b, w: ts.lstsq(A, b, weights=w)[0], *(t.to(device) for t in (A, b, w))
+    )
+    assert max(map(error, found, gradients(by_qr, A, b, w))) < 1e-11

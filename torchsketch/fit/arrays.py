@@ -48,10 +48,10 @@ def _solve_shared(problem: Problem, batch: tuple[int, ...], options: Options) ->
     if math.prod(batch) > 1:
         b = converted(problem.b, problem.dtype, working_device(problem.device))
         one = one._replace(b=b.movedim(-2, 0).reshape(d, math.prod(batch) * m))
-    x, squares, *of_A, is_plain = solve_arrays(one, options)
+    x, squares, *of_A = solve_arrays(one, options)
     x = x.reshape(len(x), *batch, m).movedim(0, -2).contiguous()
     expanded = (t.expand(*batch, *t.shape) if isinstance(t, Tensor) else t for t in of_A)
-    return Solved._make([x, squares.reshape(*batch, m), *expanded, is_plain])
+    return Solved._make([x, squares.reshape(*batch, m), *expanded])
 
 
 def each_member(problem: Problem, solver: Callable[[Problem], Solved]) -> Solved:
@@ -67,5 +67,7 @@ def each_member(problem: Problem, solver: Callable[[Problem], Solved]) -> Solved
 
     if not (batch := problem.batch()):
         return solver(problem)
-    *fields, plain = zip(*problem.each(solver), strict=True)
-    return Solved._make([*map(stacked, fields, (0, 0, 0, problem.A.shape[-1], 1, 0)), all(plain)])
+    *fields, plain, _ = zip(*problem.each(solver), strict=True)
+    return Solved._make(
+        [*map(stacked, fields, (0, 0, 0, problem.A.shape[-1], 1, 0)), all(plain), None]
+    )

@@ -54,7 +54,7 @@ def _backward(ctx: Any, x_bar: Tensor, *_: object) -> tuple[Tensor | None, ...]:
     with no_autocast(x.device):
         data, ratios = Data(*saved).cleaned(R.dtype).in_units(of_A, of_b), unit_ratios(of_A, of_b)
         x, x_bar = x / ratios / ratios, x_bar * ratios * ratios
-        found = closed_form(data, R, x, R.dtype, wanted, x_bar, None)
+        found = closed_form(data, R, x, R.dtype, wanted, (x_bar, None), False)
     back = of_A.unsqueeze(-2), of_b.unsqueeze(-2), 1, of_A * of_A
     return tuple(
         g if g is None else (g / root / root).sum_to_size(t.shape).to(t.dtype)

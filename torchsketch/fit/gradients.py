@@ -1,7 +1,7 @@
 """A solve that autograd and `torch.func` can follow.
 
-The usual case, one backward through a tall fit of full rank, has a closed form. Every other
-differentiates `formula`, since torch cannot take the rules of a Function forward twice.
+The usual case, one backward through a fit of full rank or of least norm, has a closed form. Every
+other differentiates `formula`, since torch cannot take the rules of a Function forward twice.
 """
 
 import math
@@ -17,6 +17,7 @@ from ..factors.factor import growth_of, norms
 from ..inputs import converted, working_device
 from ..ops.factorise import substituted
 from ..ops.gradients import is_followed, leading, refusal, transformed
+from ..ops.lapack import torch_qr
 from ..ops.precision import no_autocast, product_dtype
 from ..rows.base import to_host
 from .by_fold import solve_by_fold
@@ -38,6 +39,15 @@ def wants_gradient(operands: Iterable[object]) -> bool:
     return (bool(followed) and torch.is_grad_enabled()) or transformed()
 
 
+def _checked(data: Data) -> Problem:
+    return Problem(*data, data.A.dtype, data.A.device).checked()
+
+
+def _free(problem: Problem) -> list[int] | None:
+    d, n = problem.A.shape[-2:]
+    return None if problem.ridge is None else (d < n and free_columns(problem.ridge, d)) or []
+
+
 @dataclass
 class _Call:
     """What the forward finds out that is no tensor, and so may steer a branch under `vmap`."""
@@ -46,25 +56,34 @@ class _Call:
     solver: Callable[[Problem], Solved]
     rcond: float | None
     solved: Any = None
-    basis: Any = None
+    basis: Any = None  # None until it is needed, if the solve has all that the closed form takes
 
-    def run(self, *data: Any) -> tuple[Tensor, ...]:
-        problem = Problem._make([*data, data[0].dtype, data[0].device]).checked()
-        solved, (d, n), ridge = self.solver(problem), data[0].shape[-2:], problem.ridge
-        free = None if ridge is None else (free_columns(ridge, d) or []) if d < n else []
-        self.basis = Basis(solved.R, None, d < n, free)
-        if not solved.is_plain:  # the fold gives every member's constants one form
-            rows = problem.rows()
-            found = solve_by_fold(rows, Rule.of(rows, self.rcond), True, True)[:3]
-            again, whole, parts = unflattened(found, problem.batch())
-            solved, has_gap = again if parts or solved.rank is not None else solved, True
-            for cut, *_ in (parts := [part for part in parts if part.chosen.any()]):
-                least = cut.sigma.masked_fill(~cut.kept, torch.inf).amin(-1, keepdim=True)
-                has_gap &= bool((cut.kept | (cut.sigma <= math.sqrt(rows.eps) * least)).all())
-            roots = None if again.roots is None else whole.roots
-            self.basis = Basis(whole.R, roots, d < n and not parts, free, parts, has_gap)
-        self.solved, (x, _, rank, sigma) = solved, solved.fields(d)
-        return x.clone(), solved.squares.clone(), sigma, rank  # the caller may change them
+    def run(self, data: Data, may_wait: bool) -> tuple[Tensor, ...]:
+        problem, (d, n) = _checked(data), data.A.shape[-2:]
+        self.solved, self.basis = self.solver(problem), None
+        if self.solved.is_plain:
+            self.basis = Basis(self.solved.R, None, d < n, _free(problem))
+        elif not may_wait or self.solved.shortest is None:
+            self.basis, again = self.by_fold(problem)
+            self.solved = again if self.basis.parts or self.solved.rank is not None else self.solved
+        x, _, rank, sigma = self.solved.fields(d)
+        return x.clone(), self.solved.squares.clone(), sigma, rank  # the caller may change them
+
+    def by_fold(self, problem: Problem) -> tuple[Basis, Solved]:
+        """The fold gives every member's constants one form."""
+        rows, has_gap = problem.rows(), True
+        found = solve_by_fold(rows, Rule.of(rows, self.rcond), True, True)[:3]
+        solved, whole, parts = unflattened(found, problem.batch())
+        for cut, *_ in (parts := [part for part in parts if part.chosen.any()]):
+            least = cut.sigma.masked_fill(~cut.kept, torch.inf).amin(-1, keepdim=True)
+            has_gap &= bool((cut.kept | (cut.sigma <= math.sqrt(rows.eps) * least)).all())
+        roots, is_dual = (
+            None if solved.roots is None else whole.roots,
+            rows.d < rows.n and not parts,
+        )
+        if len(parts) == 1 and parts[0].is_shortest and has_gap and self.rcond is None:
+            solved = solved._replace(shortest=parts[0].W)
+        return Basis(whole.R, roots, is_dual, _free(problem), parts, has_gap), solved
 
     def refuse(self, sigma_bar: Tensor | None) -> None:
         if sigma_bar is not None:
@@ -82,31 +101,42 @@ def _product_dtype(data: Data, R: Tensor) -> torch.dtype:
 
 
 def closed_form(
-    data: Data, R: Tensor, x: Tensor, dtype: torch.dtype, wanted: Any, x_bar: Any, squares_bar: Any
+    data: Data, R: Tensor, x: Tensor, dtype: torch.dtype, wanted: Any, bars: Any, is_whitener: bool
 ) -> Any:
-    """With z = H^-1 x_bar and r = b - A x, the gradient of A is W (r z^H - A z x^H)."""
-    A, b, x = data.A.to(dtype), data.b.to(dtype), x.to(dtype)
+    """With z = H^-1 x_bar and r = b - A x, the gradient of A is W (r z^H - A z x^H).
+
+    With the whitener of least norm in the place of R, the row space turns too. That adds
+    W A H^+ x u^H, for the part u of x_bar in the null space (Golub and Pereyra, 1973).
+    """
+    A, b, x, (x_bar, squares_bar) = data.A.to(dtype), data.b.to(dtype), x.to(dtype), bars
     data, x_bar = data._replace(A=A), torch.zeros_like(x) if x_bar is None else x_bar.to(dtype)
     s = None if squares_bar is None else 2 * squares_bar.unsqueeze(-2)
     x_bar = x_bar if s is None else x_bar - s * data.penalised(x)  # since A^H W r = ridge x
 
     def divided(v: Tensor) -> Tensor:
-        y = substituted(R.mH, v.to(R.dtype), upper=False)
-        return substituted(R, y).to(dtype)
+        if is_whitener:
+            return R @ (R.mH @ v)
+        return substituted(R, substituted(R.mH, v.to(R.dtype), upper=False)).to(dtype)
 
-    z = divided(x_bar)
-    z = z + divided(x_bar - data.times_H(z))  # R may come from a Gram matrix
-    Az, r = A @ z, b - A @ x
+    def refined(v: Tensor) -> Tensor:  # R may come from a Gram matrix
+        return (z := divided(v)) + divided(v - data.times_H(z))
+
+    Az, r = A @ (z := refined(x_bar)), b - A @ x
     p, of_A = Az if s is None else Az + s * r, None
+    lefts, rights, of_w = [r, -p], [z, x], ((Az + p) / 2).conj() * r if wanted[2] else None
+    if is_whitener:
+        Q = torch_qr(R).Q * R.any(-2, keepdim=True)
+        lefts, rights = [*lefts, A @ refined(x)], [*rights, x_bar - Q @ (Q.mH @ x_bar)]
+        of_w = None if of_w is None else of_w + (A @ rights[2]).conj() * lefts[2]
     if wanted[0]:
-        left, right = data.weighted(torch.cat([r, -p], -1)), torch.cat([z, x], -1)
+        left, right = data.weighted(torch.cat(lefts, -1)), torch.cat(rights, -1)
         if left.ndim > 2 and A.shape[:-2].numel() == 1:  # all members share A
             left, right = (t.mT.reshape(-1, t.shape[-2]).mT for t in (left, right))
         of_A = (left @ right.mH).reshape(A.shape) if left.ndim == 2 else left @ right.mH
     return (
         of_A,
         data.weighted(p) if wanted[1] else None,
-        (((Az + p) / 2).conj() * r).real.sum(-1) if wanted[2] else None,
+        None if of_w is None else of_w.real.sum(-1),
         -(z.conj() * x).real.sum(-1) if wanted[3] else None,
     )
 
@@ -131,22 +161,26 @@ class _Solution(torch.autograd.Function):
         ctx.call = call
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*data)
-        return call.run(*data)
+        return call.run(Data(*data), True)
 
     @staticmethod
     def backward(ctx: Any, x_bar: Any, squares_bar: Any, sigma_bar: Any, _: None) -> Any:
-        data, wanted, basis = Data(*ctx.saved_tensors), ctx.needs_input_grad[1:], ctx.call.basis
-        ctx.call.refuse(sigma_bar)
+        call, data, wanted = ctx.call, Data(*ctx.saved_tensors), ctx.needs_input_grad[1:]
+        call.refuse(sigma_bar)
+        solved, basis, bars = call.solved, call.basis, (x_bar, squares_bar)
         if x_bar is None and squares_bar is None:
             return (None,) * 5
-        usual = data.A.numel() and not basis.is_dual and not basis.parts and basis.roots is None
-        if torch.is_grad_enabled() or not usual:
-            return None, *by_formula(data, wanted, (x_bar, squares_bar), basis)
+        W = solved.shortest if data.ridge is None else None
+        usual = W is not None or (basis is not None and not basis.is_dual and not basis.parts)
+        rescaled = basis is not None and basis.roots is not None
+        if torch.is_grad_enabled() or rescaled or not usual or not data.A.numel():
+            return None, *by_formula(data, wanted, bars, basis or call.by_fold(_checked(data))[0])
         with no_autocast(data.A.device):
-            dtype, x = _product_dtype(data, basis.R), ctx.call.solved.x
+            R = basis.R if W is None else W
+            dtype = _product_dtype(data, R) if W is None else W.dtype
             if data.weights is not None and not (data.A.sum() + data.b.sum()).isfinite():
                 data = data.cleaned(dtype)
-            return None, *closed_form(data, basis.R, x, dtype, wanted, x_bar, squares_bar)
+            return None, *closed_form(data, R, solved.x, dtype, wanted, bars, W is not None)
 
 
 class _Constants(torch.autograd.Function):
@@ -154,7 +188,7 @@ class _Constants(torch.autograd.Function):
 
     @staticmethod
     def forward(call: _Call, *data: Any) -> tuple[Tensor, ...]:
-        fields = call.run(*data)
+        fields = call.run(Data(*data), False)
         fields[2].copy_(call.solved.singular_values(data[0].shape[-2])())
         leaves = pytree.tree_leaves(call.basis)
         return *fields, *(t.clone() for t in leaves if isinstance(t, Tensor))

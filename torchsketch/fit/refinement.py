@@ -40,7 +40,8 @@ class Fit(NamedTuple):
         rows, rank = self.factor.rows, self.rank
         x, squares = self.x.to(rows.dtype).contiguous(), self.squares.to(rows.dtype.to_real())
         lacking = rank if rank is not None and rank < rows.n else None
-        return Solved(x, squares, self.factor.R, lacking, is_plain=rank is None)
+        W = self.factor.whitener if self.factor.is_shortest else None
+        return Solved(x, squares, self.factor.R, lacking, is_plain=rank is None, shortest=W)
 
 
 class Step:

@@ -19,6 +19,7 @@ class Solved(NamedTuple):
     ridge: Tensor | None = None  # penalties whose rows R still lacks
     # No direction was dropped, and for a tall A, R is its triangle in the caller's units.
     is_plain: bool = True
+    shortest: Tensor | None = None  # where only noise was dropped, the whitener of least norm
 
     def fields(self, d: int) -> tuple[Tensor, ...]:
         """Those of the result, with a column for each right-hand side. The last is still NaN."""
