@@ -145,3 +145,16 @@ def test_one_backward_at_a_deficient_rank(device, shape, dtype):
         lambda A, b, w: ts.lstsq(A, b, weights=w)[0], *(t.to(device) for t in (A, b, w))
     )
     assert max(map(error, found, gradients(by_qr, A, b, w))) < 1e-11
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-9])
+def test_one_backward_through_a_cut_agrees_with_differences(device, ridge):
+    A, b = conditioned(60, 5, 1e4)[0].to(device), randn(60, 2, device=device)
+    weights = randn(60, device=device).clamp(min=0)
+
+    def solve(A, b):
+        result = ts.lstsq(A, b, 3e-3, ridge, weights)
+        assert result.rank == 3
+        return result.solution
+
+    assert torch.autograd.gradcheck(solve, (A.requires_grad_(), b.requires_grad_()), fast_mode=True)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..ops.binaries import library
 from ..ops.gradients import is_followed, leading, transformed
-from ..ops.precision import no_autocast, wide_dtype
-from ..rows.scaling import unit_ratios
+from ..ops.precision import wide_dtype
 from .blind import solve_blind
+from .closed_form import closed_form_in_units
 from .formulas import Basis, Data, change, formula
-from .gradients import by_formula, closed_form
+from .gradients import by_formula
 from .problem import CORES, Problem, unflattened
 
 
@@ -48,18 +48,9 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 def _backward(ctx: Any, x_bar: Tensor, *_: object) -> tuple[Tensor | None, ...]:
     *saved, x, R, roots = ctx.saved_tensors
-    wanted, (of_A, of_b) = ctx.needs_input_grad, roots.tensor_split([x.shape[-2]], -1)
     if torch.is_grad_enabled():
-        return by_formula(saved, wanted, (x_bar, None), Basis(R, roots))
-    with no_autocast(x.device):
-        data, ratios = Data(*saved).cleaned(R.dtype).in_units(of_A, of_b), unit_ratios(of_A, of_b)
-        x, x_bar = x / ratios / ratios, x_bar * ratios * ratios
-        found = closed_form(data, R, x, R.dtype, wanted, (x_bar, None), False)
-    back = of_A.unsqueeze(-2), of_b.unsqueeze(-2), 1, of_A * of_A
-    return tuple(
-        g if g is None else (g / root / root).sum_to_size(t.shape).to(t.dtype)
-        for g, root, t in zip(found, back, saved, strict=True)
-    )
+        return by_formula(saved, ctx.needs_input_grad, (x_bar, None), Basis(R, roots))
+    return closed_form_in_units(Data(*saved), Basis(R, roots), x, ctx.needs_input_grad, x_bar)
 
 
 def _mapped(info: Any, dims: Any, *data: Any) -> tuple[Any, tuple[int, ...]]:

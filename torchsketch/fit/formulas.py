@@ -17,6 +17,8 @@ from .least_norm import Part, relative_units
 
 # Where a dropped singular value is more than rounding, each step makes one more order exact.
 _EXACT_ORDERS = 4
+# With more rows for each column, one QR costs less than the products with A that it saves.
+_COMPRESSED_HEIGHT = 4
 
 
 class Basis(NamedTuple):
@@ -49,6 +51,16 @@ class Data(NamedTuple):
         """A row of weight zero may hold anything."""
         A, b = (t if self.weights is None else t.where(t.isfinite(), 0) for t in self[:2])
         return self._replace(A=A.to(dtype), b=b.to(dtype))
+
+    def compressed(self) -> "Data":
+        """As few rows as will do, with the same products and first derivatives of those."""
+        (*_, d, n), m = self.A.shape, self.b.shape[-1]
+        if d <= _COMPRESSED_HEIGHT * (n + m) or self.A.shape[:-2] != self.b.shape[:-2]:
+            return self
+        M = torch.cat([self.A, self.b], -1)
+        M = M if self.weights is None else M * self.weights.sqrt().unsqueeze(-1)
+        T = torch_qr(M.detach()).Q.mH @ M
+        return Data(T[..., :n], T[..., n:], None, self.ridge)
 
     def in_units(self, of_A: Tensor, of_b: Tensor) -> "Data":
         """From the roots of the units, which themselves might overflow."""
@@ -151,8 +163,8 @@ def _by_dual(data: Data, unpenalised: list[int] | None) -> Tensor:
     return (shares * (V @ (y - right @ t))).index_add(-2, free, T @ t)
 
 
-def formula(data: Data, basis: Basis) -> tuple[Tensor, Tensor]:
-    """x and the squares of its residuals."""
+def formula(data: Data, basis: Basis, *, once: bool = False) -> tuple[Tensor, Tensor]:
+    """x and the squares of its residuals. `once` asks for first derivatives, not by weights."""
     A, b, _, _ = data = data.cleaned(basis.R.dtype)
     roots = () if basis.roots is None else basis.roots.tensor_split([A.shape[-1]], -1)
     if not A.numel() or not b.numel():
@@ -161,6 +173,8 @@ def formula(data: Data, basis: Basis) -> tuple[Tensor, Tensor]:
         x = _by_dual(data, basis.free)
     else:
         scaled = data.in_units(*roots) if roots else data
+        if once and basis.parts:
+            scaled, basis = scaled.compressed(), basis._replace(has_gap=True)
         if basis.parts:
             x = _in_parts(scaled, basis, relative_units(roots[0])[..., None] if roots else 1.0)
         else:

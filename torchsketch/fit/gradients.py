@@ -13,25 +13,16 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from ..factors.factor import growth_of, norms
 from ..inputs import converted, working_device
-from ..ops.factorise import substituted
 from ..ops.gradients import is_followed, leading, refusal, transformed
-from ..ops.lapack import torch_qr
-from ..ops.precision import no_autocast, product_dtype
-from ..rows.base import to_host
+from ..ops.precision import no_autocast
 from .by_fold import solve_by_fold
+from .closed_form import closed_form, closed_form_in_units, gradient_dtype
 from .formulas import Basis, Data, change, formula
 from .problem import CORES, Problem, unflattened
 from .rank import Rule
 from .solved import Solved
 from .wide import free_columns
-
-# Products in float32 lose as many digits as the growth has. With a ridge they lose twice as many,
-# which the problem itself need not. And they square the norms of the columns.
-_FLOAT32_GROWTH, _RIDGE_GROWTH, _FLOAT32_RANGE = 1e3, 8, 2.0**20
-# Up to this many elements, products in float64 cost less than finding out if float32 will do.
-_SMALL = 2**16
 
 
 def wants_gradient(operands: Iterable[object]) -> bool:
@@ -81,7 +72,8 @@ class _Call:
             None if solved.roots is None else whole.roots,
             rows.d < rows.n and not parts,
         )
-        if len(parts) == 1 and parts[0].is_shortest and has_gap and self.rcond is None:
+        clear = has_gap and len(parts) == 1 and solved.rank is not None
+        if clear and parts[0].is_shortest and not parts[0].cut.as_given.any():
             solved = solved._replace(shortest=parts[0].W)
         return Basis(whole.R, roots, is_dual, _free(problem), parts, has_gap), solved
 
@@ -90,63 +82,14 @@ class _Call:
             raise refusal(f"the singular_values of {self.name}")
 
 
-def _product_dtype(data: Data, R: Tensor) -> torch.dtype:
-    if data.A.dtype == R.dtype or data.A.numel() <= _SMALL or product_dtype(data.A) == R.dtype:
-        return R.dtype
-    scale = norms(R)
-    growth, sizes = to_host(growth_of(R, scale), scale)
-    limit = _FLOAT32_GROWTH if data.ridge is None else _RIDGE_GROWTH * math.sqrt(R.shape[-1])
-    fits = sizes.min() > 1 / _FLOAT32_RANGE and sizes.max() < _FLOAT32_RANGE
-    return data.A.dtype if fits and growth.max() < limit else R.dtype
-
-
-def closed_form(
-    data: Data, R: Tensor, x: Tensor, dtype: torch.dtype, wanted: Any, bars: Any, is_whitener: bool
-) -> Any:
-    """With z = H^-1 x_bar and r = b - A x, the gradient of A is W (r z^H - A z x^H).
-
-    With the whitener of least norm in the place of R, the row space turns too. That adds
-    W A H^+ x u^H, for the part u of x_bar in the null space (Golub and Pereyra, 1973).
-    """
-    A, b, x, (x_bar, squares_bar) = data.A.to(dtype), data.b.to(dtype), x.to(dtype), bars
-    data, x_bar = data._replace(A=A), torch.zeros_like(x) if x_bar is None else x_bar.to(dtype)
-    s = None if squares_bar is None else 2 * squares_bar.unsqueeze(-2)
-    x_bar = x_bar if s is None else x_bar - s * data.penalised(x)  # since A^H W r = ridge x
-
-    def divided(v: Tensor) -> Tensor:
-        if is_whitener:
-            return R @ (R.mH @ v)
-        return substituted(R, substituted(R.mH, v.to(R.dtype), upper=False)).to(dtype)
-
-    def refined(v: Tensor) -> Tensor:  # R may come from a Gram matrix
-        return (z := divided(v)) + divided(v - data.times_H(z))
-
-    Az, r = A @ (z := refined(x_bar)), b - A @ x
-    p, of_A = Az if s is None else Az + s * r, None
-    lefts, rights, of_w = [r, -p], [z, x], ((Az + p) / 2).conj() * r if wanted[2] else None
-    if is_whitener:
-        Q = torch_qr(R).Q * R.any(-2, keepdim=True)
-        lefts, rights = [*lefts, A @ refined(x)], [*rights, x_bar - Q @ (Q.mH @ x_bar)]
-        of_w = None if of_w is None else of_w + (A @ rights[2]).conj() * lefts[2]
-    if wanted[0]:
-        left, right = data.weighted(torch.cat(lefts, -1)), torch.cat(rights, -1)
-        if left.ndim > 2 and A.shape[:-2].numel() == 1:  # all members share A
-            left, right = (t.mT.reshape(-1, t.shape[-2]).mT for t in (left, right))
-        of_A = (left @ right.mH).reshape(A.shape) if left.ndim == 2 else left @ right.mH
-    return (
-        of_A,
-        data.weighted(p) if wanted[1] else None,
-        None if of_w is None else of_w.real.sum(-1),
-        -(z.conj() * x).real.sum(-1) if wanted[3] else None,
-    )
-
-
 def by_formula(saved: Any, wanted: Any, bars: Any, basis: Basis) -> tuple[Tensor | None, ...]:
     """The gradients for the `bars` of x and of its squares, with a graph if one is being made."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():  # the views keep apart inputs that depend on each other
         views = [t.view_as(t) if want else t for t, want in zip(saved, wanted, strict=True)]
-        pairs = zip(formula(Data(*views), basis), bars, strict=True)
+        pairs = zip(
+            formula(Data(*views), basis, once=not again and not wanted[2]), bars, strict=True
+        )
         outputs, bars = zip(*((t, b.to(t.dtype)) for t, b in pairs if b is not None), strict=True)
     inputs = [t for t, want in zip(views, wanted, strict=True) if want]
     own = iter(torch.autograd.grad(outputs, inputs, bars, create_graph=again, allow_unused=True))
@@ -172,12 +115,15 @@ class _Solution(torch.autograd.Function):
             return (None,) * 5
         W = solved.shortest if data.ridge is None else None
         usual = W is not None or (basis is not None and not basis.is_dual and not basis.parts)
+        usual = usual and data.A.numel() > 0 and not torch.is_grad_enabled()
         rescaled = basis is not None and basis.roots is not None
-        if torch.is_grad_enabled() or rescaled or not usual or not data.A.numel():
+        if usual and rescaled and W is None and squares_bar is None:
+            return None, *closed_form_in_units(data, basis, solved.x, wanted, x_bar)
+        if rescaled or not usual:
             return None, *by_formula(data, wanted, bars, basis or call.by_fold(_checked(data))[0])
         with no_autocast(data.A.device):
             R = basis.R if W is None else W
-            dtype = _product_dtype(data, R) if W is None else W.dtype
+            dtype = gradient_dtype(data, R) if W is None else W.dtype
             if data.weights is not None and not (data.A.sum() + data.b.sum()).isfinite():
                 data = data.cleaned(dtype)
             return None, *closed_form(data, R, solved.x, dtype, wanted, bars, W is not None)
