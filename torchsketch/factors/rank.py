@@ -56,7 +56,7 @@ class Cut(NamedTuple):
 
 def _cut(U: Tensor, sigma: Tensor, V: Tensor, divisors: Tensor, cutoff: float) -> Cut:
     kept = sigma > cutoff * sigma[..., :1]
-    W = V * torch.where(kept, sigma, torch.inf).reciprocal().unsqueeze(-2) / divisors.unsqueeze(-1)
+    W = (V / sigma.where(kept, torch.inf).unsqueeze(-2)).div_(divisors.unsqueeze(-1))
     as_given = kept.new_zeros(kept.shape[:-1])
     return Cut(U * kept.unsqueeze(-2), W, kept, sigma, V, divisors, as_given)
 

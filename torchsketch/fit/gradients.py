@@ -19,10 +19,10 @@ from ..ops.precision import no_autocast
 from .by_fold import solve_by_fold
 from .closed_form import closed_form, closed_form_in_units, gradient_dtype
 from .formulas import Basis, Data, change, formula
+from .options import free_columns
 from .problem import CORES, Problem, unflattened
 from .rank import Rule
 from .solved import Solved
-from .wide import free_columns
 
 
 def wants_gradient(operands: Iterable[object]) -> bool:

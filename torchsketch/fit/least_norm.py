@@ -48,7 +48,7 @@ def _inverted(basis: Tensor, K: Tensor, kept: Tensor) -> Tensor:
     """basis K^-1, on the kept rows and columns of K."""
     both = kept.unsqueeze(-1) & kept.unsqueeze(-2)
     K = torch.where(both, K, torch.eye(K.shape[-1], dtype=K.dtype, device=K.device))
-    return (basis * kept.unsqueeze(-2)) @ torch.linalg.inv_ex(K).inverse
+    return basis @ (torch.linalg.inv_ex(K).inverse * both)
 
 
 def _echelon(R: Tensor, cut: Cut, sizes: Tensor, cutoff: float) -> Tensor:
@@ -80,7 +80,7 @@ def _row_space(small: Triangle, cut: Cut, cutoff: float) -> Tensor:
         E *= (sizes.square() * own.divisors.isfinite()).unsqueeze(-1)
         largest = E.abs().amax(-2, keepdim=True)
         basis[uneven] = E / largest.masked_fill(largest == 0, 1)
-    return basis / cut.divisors.unsqueeze(-1)
+    return basis.div_(cut.divisors.unsqueeze(-1))
 
 
 def measured(small: Triangle, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -90,6 +90,13 @@ def measured(small: Triangle, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Te
         x = spread - (spread - x)
     misfit = torch.hypot(norms((small.R @ x).sub_(small.z)), small.tail)
     return misfit, norms(x * norms(small.R).unsqueeze(-1))
+
+
+def _solution(small: Triangle, W: Tensor, U: Tensor) -> Tensor:
+    x = W @ (U.mH @ small.z)
+    for _ in range(_STEPS):
+        x += W @ (U.mH @ (small.z - small.R @ x))
+    return x
 
 
 def usual_limits(dtype: torch.dtype) -> tuple[float, float]:
@@ -115,18 +122,15 @@ def shortened(
     small: Triangle, dtype: torch.dtype, cutoff: float | None, rcond: float | None
 ) -> tuple[Tensor, list[Part]]:
     """Cuts at `cutoff` for unit columns, and at `rcond` for those given. One of them is set."""
-    R, z, cut, basis = small.R, small.z, None, None
+    R, cut, basis = small.R, None, None
     if cutoff is not None:
         basis = _row_space(small, cut := noise_cut(R, cutoff), cutoff)
     if rcond is not None:
         cut, given = rcond_cut(R, relative_units(small.roots[..., : small.n]), rcond, cut)
         basis = given if basis is None else torch.where(cut.as_given[..., None, None], given, basis)
     assert cut is not None and basis is not None
-    # Both at once: the x of least norm, and the safe one, which is shortest for unit columns.
-    W = torch.stack([_inverted(basis, cut.U.mH @ R @ basis, cut.kept), cut.W])
-    x = W @ (cut.U.mH @ z)
-    for _ in range(_STEPS):
-        x += W @ (cut.U.mH @ (z - R @ x))
-    fits = _keeps_fit(small, x[0], x[1], dtype)
-    parts = [Part(cut, cut.W, ~fits, False), Part(cut, W[0], fits, True)]
-    return x[0].where(fits.unsqueeze(-2), x[1]), parts
+    W = _inverted(basis, cut.U.mH @ (R @ basis), cut.kept)
+    short, safe = (_solution(small, each, cut.U) for each in (W, cut.W))
+    fits = _keeps_fit(small, short, safe, dtype)
+    parts = [Part(cut, cut.W, ~fits, False), Part(cut, W, fits, True)]
+    return short.where(fits.unsqueeze(-2), safe), parts

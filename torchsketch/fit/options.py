@@ -70,3 +70,9 @@ def local_ridge(ridge: Any, n: int, device: torch.device) -> Tensor | None:
     """The checked penalties of one matrix, as its rows hold them."""
     penalties = check_ridge(as_ridge(ridge, n, device))
     return None if penalties is None else penalties.expand(n)
+
+
+def free_columns(ridge: Tensor | None, d: int) -> list[int] | None:
+    """Those that have no penalty in some member, if there are no more of them than rows."""
+    zeros = torch.empty(0) if ridge is None else (ridge == 0).view(-1, ridge.shape[-1]).any(0)
+    return free.tolist() if len(free := zeros.nonzero()[:, 0]) <= d else None

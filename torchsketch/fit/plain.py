@@ -9,7 +9,6 @@ from ..factors.rank import doubtful_growth, rank_cutoff
 from ..ops import factorise
 from ..ops.costs import fold_beats_gram
 from .by_fold import fold_rule
-from .result import LstsqResult, lazy_result
 from .solved import Solved
 
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
@@ -28,7 +27,7 @@ def _rule(d: int, n: int, m: int, dtype: torch.dtype, device: torch.device) -> t
     return doubtful_growth(n, rank_cutoff(n, dtype)), *fold_rule(d, n, dtype, False)
 
 
-def solve_plain(A: Tensor, b: Tensor) -> LstsqResult | None:
+def solve_plain(A: Tensor, b: Tensor) -> Solved | None:
     """What the general path returns for a tall A of full rank and no options, or else None."""
     dense = A.layout == b.layout == torch.strided and A.ndim == 2 and 0 < b.ndim <= 2
     if not dense or A.dtype != b.dtype or A.device != b.device:
@@ -39,5 +38,4 @@ def solve_plain(A: Tensor, b: Tensor) -> LstsqResult | None:
     T, _, x, squares, flags = factorise.fold_solve(A, sides, None, None, rule)
     if int(flags) & ~(factorise.REFINED | factorise.BY_GRAM):
         return None
-    solved = Solved(x, squares, T.as_strided((n, n), (n + m, 1)))
-    return lazy_result(solved.fields(d), solved.singular_values(d), b.ndim == 1)
+    return Solved(x, squares, T.as_strided((n, n), (n + m, 1)))

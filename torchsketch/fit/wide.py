@@ -1,5 +1,6 @@
 """Fewer rows than columns: x lies in the span of the rows, so no factor need be of order n."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -18,7 +19,9 @@ from ..rows.base import Block, Rows, to_host
 from ..rows.products import product
 from ..rows.scaling import are_in_range, require_representable, without_zeros
 from .calls import check_factor_fits
-from .options import Options
+from .matrices import orthogonalise
+from .options import Options, free_columns
+from .problem import Problem
 from .rank import NOTICEABLE
 from .result import LstsqReport
 from .solve import solve
@@ -37,12 +40,6 @@ _CANCELLING = 256
 _MOST_ORDER = 2048
 # A residual is down to its own rounding at so many eps, or at this many for each root of a term.
 _SETTLED, _SETTLED_A_ROOT = 4, 1 / 16
-
-
-def free_columns(ridge: Tensor | None, d: int) -> list[int] | None:
-    """Those that have no penalty in some member, if there are no more of them than rows."""
-    zeros = torch.empty(0) if ridge is None else (ridge == 0).view(-1, ridge.shape[-1]).any(0)
-    return free.tolist() if len(free := zeros.nonzero()[:, 0]) <= d else None
 
 
 def solve_wide(rows: ArrayRows | BatchRows, options: Options) -> Solved | None:
@@ -110,7 +107,7 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
     if not are_in_range(factor.rows, host).all() or not (usable or ridge is None):
         return None
     if not usable:  # without Q, a step loses twice the digits of the condition number
-        times_Q, R = sorted_qr(_dense(rows, A).mH)
+        times_Q, R = _fast_qr(_dense(rows, A).mH, options.seed)
         factor = factor._replace(R=R)
     columns = _column_norms(A)
     if ridge is None and not _has_full_rank(rows, factor.R, columns):
@@ -150,6 +147,15 @@ def sorted_qr(M: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         return torch.empty_like(x).scatter_(-2, order.expand_as(x), x)
 
     return times_Q, F[..., : F.shape[-1], :].triu()
+
+
+def _fast_qr(M: Tensor, seed: int) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """The same for one that is refined. Q is finished only if it is used."""
+    if M.ndim > 2:
+        return sorted_qr(M)
+    finish, R = orthogonalise(Problem.of_matrix(M), seed)
+    Q = functools.cache(lambda: finish(None))
+    return lambda y: Q() @ y, R
 
 
 def _compressed(

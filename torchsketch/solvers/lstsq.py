@@ -1,6 +1,5 @@
 """`lstsq` for arrays as users bring them. fit/arrays.py takes it from here."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from ..fit.options import Options, as_ridge
 from ..fit.plain import solve_plain
 from ..fit.problem import Problem
 from ..fit.result import LstsqReport, LstsqResult, lazy_result
+from ..fit.solved import Solved
 from ..inputs import as_array, home_device, is_dense_tensor, is_sparse, working_dtype
 from ..ops.gradients import tracked
 from ..rows.arrays import as_weights, is_vector
@@ -57,8 +57,8 @@ def lstsq(
     given, bare = (A, b, weights, ridge), weights is None and rcond is None and report is None
     bare = bare and type(seed) is int and not seed
     bare = bare and type(A) is type(b) is Tensor and type(ridge) is float and not ridge
-    if bare and not wants_gradient(given) and (result := solve_plain(A, b)):
-        return result
+    if bare and not wants_gradient(given) and (solved := solve_plain(A, b)):
+        return lazy_result(solved.fields(d := A.shape[0]), solved.singular_values(d), b.ndim == 1)
     options, device = Options.checked(rcond, seed, report), home_device(A, b, weights)
     if is_sparse(A) or is_sparse(b):
         tracked(_NAME, given)  # under `torch.func`, refuses before they are converted
@@ -69,8 +69,10 @@ def lstsq(
     columns = b[:][..., None] if vector else b  # a table has to be read before it takes an axis
     problem = Problem(A, columns, weights, as_ridge(ridge, n, device), working_dtype(A, b), device)
 
+    def solver(own: Problem) -> Solved:
+        return (bare and solve_plain(own.A, own.b)) or solve_arrays(own, options)
+
     if wants_gradient(given) and not problem.is_sparse:
-        solver = functools.partial(solve_arrays, options=options)
         return lazy_result(*differentiable(_NAME, problem, solver, options.rcond), vector)
     followed = tracked(_NAME, given)
     return deliver(_NAME, solve_arrays(problem.checked(), options), d, vector, device, followed)
