@@ -20,13 +20,19 @@ _EXACT_GROWTH_COLUMNS, _PROBES = 64, 32
 _POWER_STEPS, _POWER_VECTORS = 6, 8
 # With more in row-major order, a CPU takes norms up to ten times sooner by a product and a sum.
 _FEW_ENTRIES = 512
+# More squares than this would need fresh pages, which cost more than the squares.
+_SQUARED_AT_ONCE = 2**19
 
 
 def norms(t: Tensor) -> Tensor:
     by_columns = t.ndim == 2 and t.stride(0) == 1 < t.shape[1] and t.dtype == torch.float64
     if by_columns or not t.is_cpu or t.numel() < _FEW_ENTRIES:
         return torch.linalg.vector_norm(t, dim=-2)
-    return (t * t.conj()).real.sum(-2).sqrt_()
+    first, *rest = t.split(max(_SQUARED_AT_ONCE * t.shape[-2] // t.numel(), 8), -2)
+    squares = (first * first.conj()).real.sum(-2)
+    for part in rest:
+        squares += (part * part.conj()).real.sum(-2)
+    return squares.sqrt_()
 
 
 class Factor(NamedTuple):
