@@ -112,3 +112,21 @@ def test_the_small_svd_keeps_tiny_columns(backend):
     )
     sigma = factorise.thin_svd((Q * expected.flip(0)).to(backend))[1]
     torch.testing.assert_close(sigma.cpu(), expected, rtol=10 * EPS, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128], ids=str)
+@pytest.mark.parametrize("extra", [1, 3])
+def test_long_members_of_a_large_batch_are_folded_as_if_alone(cpu_path, dtype, extra):
+    members, eps = 32 * torch.get_num_threads() + extra, torch.finfo(dtype).eps
+    A, weights = randn(members, 403, 9, dtype=dtype), randn(members, 403).exp()
+    A[2, :, 1] = A[2, :, 0] + eps**0.5 * A[2, :, 1]  # which is refined
+    b, ridge = A @ randn(9, 2, dtype=dtype), 1e-40 * randn(members, 9).exp()
+    A[5, :, 3] *= torch.finfo(dtype).max ** 0.8
+    T, roots = factorise.fold(A, b, weights)
+    rule = (1 / eps, 4.5, 1e-13, 0.01, 2e3 * (dtype == torch.float32))
+    x, _, flags = factorise.fold_solve(A, b, weights, ridge, rule)[2:]
+    for i in (0, 2, 3, 5, members - 1):
+        alone = factorise.fold(A[i], b[i], weights[i])
+        assert torch.equal(T[i], alone[0]) and torch.equal(roots[i], alone[1])
+        assert error(A[i] @ x[i], b[i]) < 4 * eps
+    assert flags[2] & factorise.REFINED or dtype == torch.float32

@@ -282,6 +282,11 @@ class TeamFolder {
       std::copy_n(fold_lanes(one, lane_numbers() >= lane), size, lanes_ + lane * size);
     }
     Real* const entries = reinterpret_cast<Real*>(lanes_);
+    if (group.live == 1) {  // the same tree, with the joins of each level side by side
+      join_lanes<1>(lanes_, lanes_ + size);
+      for (int64_t i = 0; i < size * kParts<N>; ++i) entries[i] = splat(entries[i][0]);
+      return lanes_;
+    }
     for (int64_t i = 0; i < size * kParts<N>; ++i) {
       Real square[kWidth];
       SKETCH_UNROLL
@@ -309,6 +314,17 @@ class TeamFolder {
       tree.push();
     }
     return tree.total();
+  }
+
+  template <int Distance>
+  void join_lanes(N* triangle, N* other) {
+    if constexpr (Distance < kWidth) {
+      const Real* const from = reinterpret_cast<Real*>(triangle);
+      for (int64_t i = 0; i < plan_.size * kParts<N>; ++i)
+        reinterpret_cast<Real*>(other)[i] = shuffle<double, Partner<Distance>>(from[i], from[i]);
+      reflector().join(triangle, other);
+      join_lanes<2 * Distance>(triangle, other);
+    }
   }
 
   const Context& context_;
