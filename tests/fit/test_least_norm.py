@@ -114,3 +114,19 @@ def test_a_wide_fit_that_changes_its_way_reports_once():
     A = torch.vander(t, 40) * torch.logspace(-6, 6, 40).double()
     ts.lstsq(A[[0, *range(12)]], randn(13), ridge=1e-60, report=reports.append)
     assert len(reports) == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("decades", [2, 5, 9, 14, 25])
+def test_repeats_of_columns_at_any_scales(dtype, decades):
+    """Each quantity is shared among its repeats in proportion to their sizes."""
+    B, b = randn(300, 30, 3, dtype=dtype), randn(300, 30, 1, dtype=dtype)
+    owners = torch.tensor([0, 0, 1, 2, 2, 2])
+    sizes = 2.0 ** (-3.3 * decades * torch.rand(300, 1, 3)).round().double()[..., owners]
+    sizes = sizes * torch.tensor([1, 2, 1, 1, -4, 0.5])
+    totals = torch.zeros(300, 1, 3).double().index_add(2, owners, sizes**2)[..., owners]
+    y = torch.linalg.lstsq(B.double(), b.double()).solution[:, owners]
+    result = ts.lstsq(B[..., owners] * sizes.to(dtype), b)
+    assert (result.rank == 3).all()
+    found, expected = result.solution * sizes.mT, y * (sizes**2 / totals).mT
+    assert max(map(error, found, expected)) < (1e-10 if dtype == torch.float64 else 1e-5)

@@ -28,6 +28,8 @@ def norms(t: Tensor) -> Tensor:
     by_columns = t.ndim == 2 and t.stride(0) == 1 < t.shape[1] and t.dtype == torch.float64
     if by_columns or not t.is_cpu or t.numel() < _FEW_ENTRIES:
         return torch.linalg.vector_norm(t, dim=-2)
+    if t.numel() <= _SQUARED_AT_ONCE:
+        return (t * t.conj()).real.sum(-2).sqrt_()
     first, *rest = t.split(max(_SQUARED_AT_ONCE * t.shape[-2] // t.numel(), 8), -2)
     squares = (first * first.conj()).real.sum(-2)
     for part in rest:

@@ -67,6 +67,8 @@ class Shortener {
   static constexpr double kAlike = 8, kSumNoise = 0x1p-54;
   // What is within this factor of being noise is left to that file.
   static constexpr double kDoubt = 4;
+  // A smaller pivot, beside its equation, would lift the noise of the others too near to itself.
+  static constexpr double kLeastPivot = 1e-5;
 
   struct Sides {
     Real v[kChains];
@@ -154,9 +156,11 @@ class Shortener {
   }
 
   // Gauss-Jordan on the equations of some lanes, with large columns for pivots. Returns where an
-  // entry may be noise.
+  // entry or a pivot may be noise.
   Mask to_echelon_form(Mask lanes, Mask rank) const {
     Real inverses{}, margin;
+    for (int lane = 0; lane < kWidth; ++lane) margin[lane] = p_.cutoff * std::sqrt(rank[lane]);
+    Mask suspect{};
     for (int64_t k = 0; k < n_; ++k) {
       const Mask active = lanes & (weights_[k] > 0);
       Real *const left = jacobi_.left(k), *const column = pivots_ + k * n_, best{},
@@ -168,6 +172,9 @@ class Shortener {
         best = choose(larger, magnitude(left[i]) * scale_[i], best);
         pivot = choose(larger, left[i], pivot), at = larger ? Mask{} + i : at;
       }
+      // Noise in a large column can outweigh a tiny one.
+      const Real part = magnitude(pivot) / root(dot(left, left));
+      suspect |= active & ~((part > kLeastPivot) & (part > margin * root(weights_[k])));
       for (int64_t i = 0; i < 2 * n_; ++i) left[i] /= pivot;
       for (int64_t j = 0; j < n_; ++j) {
         Real share{};
@@ -181,9 +188,7 @@ class Shortener {
       }
       places_[k] = at;
     }
-    for (int lane = 0; lane < kWidth; ++lane) margin[lane] = p_.cutoff * std::sqrt(rank[lane]);
     const Real noise = kDoubt * margin * root(inverses);
-    Mask suspect{};
     for (int64_t i = 0; i < n_; ++i) {
       Mask other = scale_[i] > 0, has_faint{};
       for (int64_t k = 0; k < n_; ++k) other &= places_[k] != i;
