@@ -1,5 +1,7 @@
 """The paper's algorithms and experiments."""
 
+import math
+
 import pytest
 import torch
 from torch.linalg import LinAlgError
@@ -96,7 +98,10 @@ def test_a_poor_sketch_is_mended(device):
     A = (torch.eye(2000, 8) + 1e-6 * randn(2000, 8)).to(device)
     assert torch.linalg.cond(S(A)) > 1e4
     Q, R = ts.rand_cholqr(A, S)
-    assert_product(Q.mH @ Q, torch.eye(8))
+    # BLAS adds 2000 tiny squares to a 1, with as much rounding as Q has. These sums are exact.
+    columns = Q.T.cpu()
+    products = [[math.fsum((u * v).tolist()) for v in columns] for u in columns]
+    assert_product(torch.tensor(products, dtype=Q.dtype), torch.eye(8))
     assert_product(Q @ R, A)
     b = randn(2000, device=device)
     assert backward_error(A, ts.rand_cholqr_lstsq(A, b, S), b) < 10 * 2**-52
