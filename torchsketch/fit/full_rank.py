@@ -52,7 +52,12 @@ def tall_problem(name: str, A: Tensor, b: Tensor, sketch: Sketch | None = None) 
 
 
 def solve_tall(
-    name: str, A: Tensor, b: Tensor, sketch: Sketch | None, solver: Callable[[Rows], Found | None]
+    name: str,
+    A: Tensor,
+    b: Tensor,
+    sketch: Sketch | None,
+    solver: Callable[[Rows], Found | None],
+    seed: int = 0,
 ) -> Tensor:
     """The x of `solver`, with its gradient. It is run again on rescaled rows if need be, and if it
     finds no x, that is the one of `lstsq`."""
@@ -66,7 +71,7 @@ def solve_tall(
         return Solved(x, x.real[0], rows.zeros(0, rows.n) if R is None else R, is_plain=is_plain)
 
     def one(member: Problem) -> Solved:
-        return within_range(member.rows(), attempt) or solve(member.rows(), Options())
+        return within_range(member.rows(), attempt) or solve(member.rows(), Options(seed=seed))
 
     problem, name = tall_problem(name, A, b, sketch), f"torchsketch.{name}"
     if wants_gradient((A, b)) and not problem.is_sparse:

@@ -58,8 +58,9 @@ def rand_cholqr_lstsq(
 
     Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
     """
-    solver = functools.partial(_solve, sketch=sketch, seed=resolve_seed(seed))
-    return solve_tall("rand_cholqr_lstsq", A, b, sketch, solver)
+    seed = resolve_seed(seed)
+    solver = functools.partial(_solve, sketch=sketch, seed=seed)
+    return solve_tall("rand_cholqr_lstsq", A, b, sketch, solver, seed)
 
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found | None:

@@ -45,8 +45,9 @@ def sketch_and_precondition(
 
     Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
     """
-    solver = functools.partial(_solve, sketch=sketch, seed=resolve_seed(seed))
-    return solve_tall("sketch_and_precondition", A, b, sketch, solver)
+    seed = resolve_seed(seed)
+    solver = functools.partial(_solve, sketch=sketch, seed=seed)
+    return solve_tall("sketch_and_precondition", A, b, sketch, solver, seed)
 
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found | None:
