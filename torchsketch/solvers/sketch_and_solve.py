@@ -31,13 +31,12 @@ def sketch_and_solve(
 
     Equivalent to `torch.linalg.lstsq(S @ A, S @ b).solution`, and so is its gradient.
     """
-    solver = functools.partial(_solve, sketch=sketch, seed=(seed := resolve_seed(seed)))
+    seed = resolve_seed(seed)
+    solver = functools.partial(_solve, sketch=sketch, seed=seed)
+    if not wants_gradient((A, b)):
+        return solve_tall(_NAME, A, b, sketch, solver)
     problem = tall_problem(_NAME, A, b, sketch)
-    if (
-        not wants_gradient((A, b))
-        or problem.is_sparse
-        or (sketch is None and is_short(*problem.A.shape))
-    ):
+    if problem.is_sparse or (sketch is None and is_short(*problem.A.shape)):
         return solve_tall(_NAME, A, b, sketch, solver)
     S = default_sketch(problem.rows(), seed) if sketch is None else sketch
     with contextlib.suppress(torch.linalg.LinAlgError):
