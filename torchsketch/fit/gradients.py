@@ -68,10 +68,8 @@ class _Call:
         for cut, *_ in (parts := [part for part in parts if part.chosen.any()]):
             least = cut.sigma.masked_fill(~cut.kept, torch.inf).amin(-1, keepdim=True)
             has_gap &= bool((cut.kept | (cut.sigma <= math.sqrt(rows.eps) * least)).all())
-        roots, is_dual = (
-            None if solved.roots is None else whole.roots,
-            rows.d < rows.n and not parts,
-        )
+        roots = None if solved.roots is None else whole.roots
+        is_dual = rows.d < rows.n and not parts
         clear = has_gap and len(parts) == 1 and solved.rank is not None
         if clear and parts[0].is_shortest and not parts[0].cut.as_given.any():
             solved = solved._replace(shortest=parts[0].W)

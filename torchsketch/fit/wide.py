@@ -29,6 +29,8 @@ from .solved import Solved
 
 # A usable factor of the dual needs at most three steps after the first.
 _STEPS = 4
+# Beside a large column A x may drift from L y, which a second solve allows for.
+_COMPRESSED_SOLVES = 2
 # With a ridge and up to this many columns a row, a factor of order n costs less than a QR of A^H.
 _NEARLY_SQUARE = 2
 # Columns whose norms are within this factor have one shortest x, near enough, in any units.
@@ -174,9 +176,7 @@ def _compressed(
     own, columns = torch.cat([least.expand(*rows.batch, d), ridge[..., free]], dim=-1), norms(A)
     options, report = options._replace(report=options.report and reports.append), options.report
     x, y, drift = rows.zeros(n, rows.m), rows.zeros(L.shape[-1], rows.m), torch.zeros_like(b)
-    for _ in range(
-        2
-    ):  # beside a large column A x may drift from L y, which a second solve allows for
+    for _ in range(_COMPRESSED_SOLVES):
         reports.clear()
         small = solve(_like(rows, L, b - drift, own), options)
         x += times_Q((small.x - y)[..., :d, :]) * shares
