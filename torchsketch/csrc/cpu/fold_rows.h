@@ -5,6 +5,7 @@
 // member alone, so its fold has the same bits in any batch and on any number of threads.
 #pragma once
 
+#include "member_sums.h"
 #include "reflections.h"
 
 namespace sketch::cpu {
@@ -239,10 +240,12 @@ class TeamFolder {
         sizes_(context.workspace.take<Real>(2 * plan.cols)) {
     folders_.reserve(team);
     for (int64_t i = 0; i < team; ++i) folders_.emplace_back(context.workspace, p, plan);
+    if (plan.shared && kParts<N> == 1 && p.rule.gram > 0) sums_.emplace(context, p, team);
   }
 
   // Each lane gets the triangle of its member.
   N* fold(const Group<N>& group, Products products = Products::kNone) {
+    if (sums_ && products != Products::kNone) return sum_in_turn(group, products);
     for (RowFolder<N>& folder : folders_) folder.tree.reflector.products = products;
     N* const triangle = plan_.shared ? fold_in_turn(group) : fold_lanes(group, ~Mask{});
     for (int64_t k = 0; products != Products::kNone && k < plan_.cols; ++k)
@@ -266,6 +269,20 @@ class TeamFolder {
       sizes_[k] = choose(takers, plan_.shared ? lane_sum<double>(sum) : sum, sizes_[k]);
     }
     return triangle;
+  }
+
+  N* sum_in_turn(const Group<N>& group, Products products) {
+    Real* const entries = reinterpret_cast<Real*>(lanes_);
+    const Real* const x = reinterpret_cast<const Real*>(group.x);
+    for (int lane = 0; lane < group.live; ++lane) {
+      const double* const sums = sums_->of(group.members[lane], products, x, lane);
+      const Mask takers = lane_numbers() >= lane;
+      for (int64_t i = 0; i < plan_.size; ++i)
+        entries[i] = choose(takers, splat(sums[i]), entries[i]);
+    }
+    for (int64_t k = 0; k < plan_.cols; ++k)
+      sizes_[k] = root(entries[lesser(k, plan_.n) * plan_.cols + k]);
+    return lanes_;
   }
 
   N* fold_in_turn(const Group<N>& group) {
@@ -333,6 +350,7 @@ class TeamFolder {
   N *const parts_, *const lanes_;
   Real* const sizes_;
   std::vector<RowFolder<N>> folders_;
+  std::optional<MemberSums> sums_;
 };
 
 }  // namespace

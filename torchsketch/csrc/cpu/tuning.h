@@ -73,6 +73,9 @@ constexpr int64_t kFoldBlockBytes = 20 << 10, kLeastFoldRows = 16, kMostFoldRows
 constexpr int64_t kBlocksPerLeaf = 8;
 // A tile of the Gram matrix in lanes needs this many columns.
 constexpr int64_t kLeastGramColumns = 6;
+// The Gram matrix of a tall member is summed in parts, which threads can share. Each has enough
+// rows to hide the clearing and adding of its triangle, and there are no more than so many.
+constexpr int64_t kMemberPartRows = 2048, kMemberParts = 64;
 // Vector multiply-adds that pay for waking a thread.
 constexpr int64_t kTaskProducts = 1 << 16;
 // The work of threads that share one fold, over that of a single one: they wait, and join alone.
