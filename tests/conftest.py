@@ -68,5 +68,4 @@ def deterministic():
 @pytest.fixture
 def small_is_tall(monkeypatch):
     """Lets a matrix of a few thousand rows take the way of a large one."""
-    for module in ("fit.matrices", "linalg"):
-        monkeypatch.setattr(f"torchsketch.{module}.LEAST_BYTES", 1, raising=False)
+    monkeypatch.setattr("torchsketch.fit.qr_and_svd._LEAST_BYTES", 1)

@@ -19,8 +19,7 @@ from . import speed_check
 from .ops import binaries
 from .ops.checks import FLOATS
 from .ops.precision import acc_dtype
-from .rows.arrays import ArrayRows
-from .rows.passes import residual_sums
+from .rows import ArrayRows
 
 _D = 5003
 _REFERENCE = binaries.CPU_PATHS[-1]  # the portable one, if there is a binary
@@ -61,7 +60,7 @@ def _listed(A: Tensor) -> Tensor:
 
 def _residual_sums(A: Tensor) -> Tensor:
     rows = ArrayRows(A[:, 1:], A[:, 0], acc_dtype(A.dtype), A.device)
-    return residual_sums(rows, rows.zeros(rows.n, 1) + 1).gradient
+    return rows.residuals(rows.zeros(rows.n, 1) + 1).gradient
 
 
 def _cases() -> Iterator[Case]:

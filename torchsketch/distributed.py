@@ -12,14 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .fit.calls import deliver, eager
-from .fit.options import Options, local_ridge
-from .fit.result import LstsqReport, LstsqResult
+from .fit.arguments import Options, eager, local_ridge
+from .fit.result import LstsqReport, LstsqResult, deliver
 from .fit.solve import solve
 from .inputs import as_array, as_tensor, home_device, working_dtype
 from .ops.gradients import refusing, tracked
 from .ops.precision import acc_dtype
-from .rows.arrays import ArrayRows, check_shapes, local_weights
+from .rows import ArrayRows, check_shapes, local_weights
 from .rows.groups import Group, GroupRows
 from .sketches import Sketch
 from .sketches.arguments import row_axis

@@ -9,15 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .fit.calls import eager
-from .fit.gradients import wants_gradient
-from .fit.matrices import LEAST_BYTES, is_long, is_tall, long_qr
+from .fit.arguments import eager, wants_gradient
 from .fit.problem import Problem
+from .fit.qr_and_svd import (
+    is_long,
+    is_oblong,
+    is_small,
+    is_tall,
+    long_qr,
+    oblong_svd,
+    thin_qr,
+    triangle,
+)
 from .ops.factorise import singular_values
 from .ops.lapack import torch_lstsq, torch_qr, torch_svd, torch_svdvals
-from .solvers import lstsq as _lstsq
-from .solvers.qr import thin_qr, triangle
-from .solvers.svd import is_oblong, oblong_svd
+from .solvers.lstsq import lstsq as _lstsq
 
 __all__ = ["lstsq", "qr", "svd", "svdvals"]
 
@@ -34,7 +40,7 @@ def _is_plain(t: Any) -> bool:
 def _may_be_ours(A: Any, out: object) -> bool:
     if out is not None or torch.compiler.is_compiling() or not isinstance(A, Tensor):
         return False
-    return A.numel() * A.itemsize >= LEAST_BYTES and A.ndim >= 2 and _is_plain(A)
+    return not is_small(A) and A.ndim >= 2 and _is_plain(A)
 
 
 @eager

@@ -11,8 +11,7 @@ from torch import Tensor
 import torchsketch as ts
 
 from .ops.memory import free_memory
-from .rows.arrays import ArrayRows
-from .rows.passes import residual_sums
+from .rows import ArrayRows
 
 _SECONDS_A_CASE = 0.1
 _COLUMNS = (32, 128)
@@ -46,7 +45,7 @@ def _report_on(A: Tensor) -> None:
         "CountSketch": (partial(ts.CountSketch(d, min(2 * n * n, d // 8)), A), 1),
         "SRHT": (partial(ts.SRHT(d, 2 * n), A), 1),
         "fwht": (partial(ts.fwht, A.view(-1, 1024)), 2),
-        "residual": (partial(residual_sums, rows, rows.zeros(n, 1) + 1), 1),
+        "residual": (partial(rows.residuals, rows.zeros(n, 1) + 1), 1),
     }
     shares = (
         f"{name} {count * read / seconds(work):.0%}" for name, (work, count) in kernels.items()

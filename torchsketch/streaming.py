@@ -8,16 +8,14 @@ from torch import Tensor
 
 from .factors.pilot import default_sketch, from_reduced
 from .factors.rank import rank_cutoff, revealed_rank
-from .fit.calls import check_sketch, deliver, eager, require_tall
-from .fit.options import Options, local_ridge
-from .fit.result import LstsqReport, LstsqResult
+from .fit.arguments import Options, eager, local_ridge
+from .fit.full_rank import check_sketch, require_tall
+from .fit.result import LstsqReport, LstsqResult, deliver
 from .fit.solve import solve
 from .models.pca import PCAResult, pca_of_stream
 from .models.ridge_cv import RidgeCVResult, ridge_cv_of_stream
 from .ops.gradients import refusing, tracked
-from .rows.derived import widened
-from .rows.passes import largest_entries, sketch_rows
-from .rows.scaling import require_finite, require_representable, without_zeros
+from .rows import largest_entries, require_finite, require_representable, widened, without_zeros
 from .rows.streams import StreamRows
 from .sketches import Sketch
 from .sketches.arguments import resolve_seed
@@ -69,7 +67,7 @@ def sketch_and_solve(
     check_sketch(sketch, None, rows.n)
     # On CUDA, atomic additions in float32 flush tiny data to zero, and there is no second pass.
     source = widened(rows) if rows.device.type == "cuda" else rows
-    Y, z = sketch_rows(source, default_sketch(rows, seed) if sketch is None else sketch)
+    Y, z = source.sketched(default_sketch(rows, seed) if sketch is None else sketch)
     check_sketch(sketch, rows.d, rows.n)
     require_tall(name, rows.d or 0, rows.n)
     sizes = largest_entries(torch.cat([Y, z], dim=1))

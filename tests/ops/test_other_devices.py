@@ -9,7 +9,6 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsketch as ts
 from torchsketch.ops import binaries, composite, cuda, plain
-from torchsketch.rows import passes
 from torchsketch.rows.arrays import ArrayRows
 from torchsketch.rows.products import Preconditioner
 
@@ -67,10 +66,8 @@ def test_the_solvers_passes_on_fake_cuda(fake, dtype):
     A, b = fake(2**23 + 5, 64, dtype=dtype), fake(2**23 + 5, 2, dtype=dtype)
     weights, ridge = (fake(size, dtype=torch.float64) for size in A.shape)
     rows = ArrayRows(A, b, dtype, A.device, weights, ridge)
-    sketched = passes.sketch_rows(rows, ts.SparseSign(2**24, 512))
-    G, sums = passes.gram_sums(
-        rows, rows.zeros(64, 2), Preconditioner(fake(64, 64, dtype=dtype), True)
-    )
+    sketched = rows.sketched(ts.SparseSign(2**24, 512))
+    G, sums = rows.gram(rows.zeros(64, 2), Preconditioner(fake(64, 64, dtype=dtype), True))
     assert all(t.is_cuda for t in (*sketched, G, *sums))
 
 

@@ -15,6 +15,7 @@ def test_no_layer_imports_one_above_it():
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())) if parts[0] in LAYERS else ():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert node.module.split(".")[0] in LAYERS[: LAYERS.index(parts[0])], path
+                for name in [node.module] if node.module else [a.name for a in node.names]:
+                    assert name.split(".")[0] in LAYERS[: LAYERS.index(parts[0])], path
                 seen += 1
     assert seen > 50

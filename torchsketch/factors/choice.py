@@ -15,13 +15,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..ops.costs import fold_beats_gram
-from ..ops.factorise import can_fold
-from ..ops.lapack import torch_qr
-from ..rows.base import Rows
-from ..rows.derived import widened
-from ..rows.passes import gram_sums
-from ..rows.scaling import OutOfRange, require_finite
+from ..ops import can_fold, fold_beats_gram, torch_qr
+from ..rows import OutOfRange, Rows, require_finite, widened
 from .dependent import by_dependence
 from .factor import USABLE, Factor, stable_contraction
 from .fold import fold, with_ridge
@@ -127,7 +122,7 @@ def gram_factors(rows: Rows, seed: int, cutoff: float, *, exact: bool = False) -
             yield from _preconditioned(rows, pilot, seed, False)
     rows, exact = widened(rows), exact and rows.dtype == rows.wide
     if not exact and (growth <= growth_limit(rows.wide, rows.n) or has_gap):
-        G, sums = gram_sums(rows)
+        G, sums = rows.gram()
         yield cholesky(rows, G)._replace(sums=sums)
         if rows.batch:
             return

@@ -10,10 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops.lapack import torch_qr
-from ..rows.base import Rows, to_host
-from ..rows.passes import passable, penalised, residual_sums
-from ..rows.scaling import without_zeros
+from ..ops import torch_qr
+from ..rows import Rows, to_host, without_zeros
 from .factor import USABLE, Factor, norms, triangular_inverse
 from .gram import cholesky
 
@@ -38,8 +36,8 @@ def by_dependence(rows: Rows, G: Tensor, dependent: np.ndarray, cutoff: float) -
     null[rest] = torch.eye(len(rest), dtype=G.dtype, device=G.device)
     null[kept] = -basic.unwhiten(basic.whiten(top[:, rest]))
     for _ in range(_PASSES if contraction <= USABLE else 0):
-        null = passable(rows, null)
-        gradient, squares = penalised(rows, null, residual_sums(rows, null, use_b=False))
+        null = rows.passable(null)
+        gradient, squares = rows.penalised(null, rows.residuals(null, use_b=False))
         null = null.index_add(0, kept, basic.unwhiten(y := basic.whiten(gradient[kept])))
         before, length, size = to_host(squares, norms(y), norms(scale.unsqueeze(1) * null))
         allowed = (cutoff * np.minimum(size, own * math.sqrt(rows.n))) ** 2

@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops.factorise import substituted
-from ..rows.base import Rows, to_host
-from ..rows.passes import Sums
-from ..rows.scaling import require_in_range
+from ..ops import substituted
+from ..rows import Rows, Sums, require_in_range, to_host
 
 # A factor with a larger `contraction` is of no use to refinement.
 USABLE = 0.05

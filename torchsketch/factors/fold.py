@@ -9,10 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import factorise
-from ..ops.precision import wide_dtype
-from ..rows.base import Block, Rows
-from ..rows.scaling import unit_ratios
+from .. import ops
+from ..rows import Block, Rows, unit_ratios
 from .factor import norms
 
 # A column keeps its own units if the root of its largest entry is within this factor of 1.
@@ -68,7 +66,7 @@ def in_units(block: Block, *, may_look: bool = True) -> tuple[Tensor, Tensor]:
     _, A, b, _ = block
     for_lapack = may_look and A.is_cpu and A.ndim == 2  # which would transpose it more slowly
     joined = torch.cat([A.mT, b.mT]).mT if for_lapack else torch.cat([A, b], dim=-1)
-    joined = joined.to(wide_dtype(A.dtype))
+    joined = joined.to(ops.wide_dtype(A.dtype))
     if may_look and joined.is_cpu and block.weights is None and joined.numel():
         parts = joined.abs() if joined.is_complex() else joined  # a copy costs more than two reads
         low, high = parts.amax(-2).maximum(-parts.amin(-2)).aminmax()
@@ -118,8 +116,8 @@ def by_lapack(joined: Tensor, n: int) -> Tensor:
 
 def triangle_of(block: Block) -> Triangle:
     (d, n), m = block.A.shape[-2:], block.b.shape[-1]
-    if d >= n and factorise.can_fold(n, m, block.A.dtype, block.A.device):
-        return Triangle(*factorise.fold(block.A, block.b, block.weights), n)
+    if d >= n and ops.can_fold(n, m, block.A.dtype, block.A.device):
+        return Triangle(*ops.fold(block.A, block.b, block.weights), n)
     joined, roots = in_units(block)
     return Triangle(by_lapack(joined, n), roots, n)
 
@@ -143,7 +141,7 @@ def fold(rows: Rows) -> Triangle:
 
     Triangles are joined in a tree, so that rounding grows only with the log of their number.
     """
-    n, native = rows.n, factorise.can_fold(rows.n, rows.m, rows.dtype, rows.device)
+    n, native = rows.n, ops.can_fold(rows.n, rows.m, rows.dtype, rows.device)
     height = None if native else max(rows.height(), _ROWS_A_COLUMN * n)
     tree: list[tuple[int, Triangle]] = []
     for block in rows.dense_blocks(height):

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..rows.base import Rows
-from ..rows.passes import gram_sums
+from ..rows import Rows
 from .factor import Factor, whitened_probes
 
 # Up to this many columns, the square of the growth is a fair bound on the norm of the inverse.
@@ -44,5 +43,5 @@ def cholesky(rows: Rows, G: Tensor, limit: float | None = None) -> Factor:
 
 
 def by_gram(rows: Rows) -> Factor:
-    G, sums = gram_sums(rows)
+    G, sums = rows.gram()
     return cholesky(rows, G)._replace(sums=sums)

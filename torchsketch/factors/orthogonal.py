@@ -6,13 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..ops import binaries
-from ..ops.factorise import substituted
-from ..ops.precision import no_autocast, product_dtype
-from ..rows.arrays import ArrayRows
-from ..rows.base import Rows
-from ..rows.passes import gram_sums
-from ..sketches.arguments import check_fits
+from ..ops import cpu_path, no_autocast, on_native_cpu, product_dtype, substituted
+from ..rows import ArrayRows, Rows
+from ..sketches import check_fits
 from .factor import USABLE
 from .gram import cholesky
 from .pilot import good_growth
@@ -31,8 +27,8 @@ def _own_rows(Q: Tensor) -> ArrayRows:
 
 
 def _is_native(Q: Tensor) -> bool:
-    suits = binaries.on_native_cpu(Q) and not Q.is_complex() and Q.shape[1] <= _NATIVE_COLUMNS
-    return suits and binaries.cpu_path() != "portable"
+    suits = on_native_cpu(Q) and not Q.is_complex() and Q.shape[1] <= _NATIVE_COLUMNS
+    return suits and cpu_path() != "portable"
 
 
 def _divide(rows: Rows, R: Tensor, Q: Tensor) -> None:
@@ -79,7 +75,7 @@ def orthogonalised(rows: Rows, R0: Tensor, *, strict: bool = False) -> tuple[Fin
     own, R = _own_rows(Q), with_positive_diagonal(R0)
     for _ in range(2):  # after a poor sketch, the R of the first round is the R0 of a second
         _divide(rows, R0 := R.to(rows.dtype), Q)
-        second = cholesky(own, gram_sums(own)[0], torch.inf)
+        second = cholesky(own, own.gram()[0], torch.inf)
         R = second.R @ R0.to(rows.wide)
         contraction, growth = second.verdict()
         if growth <= limit and contraction <= USABLE:

@@ -10,12 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops.checks import MAX_ROWS
-from ..ops.factorise import substituted
-from ..rows.base import Block, Rows, to_host
-from ..rows.passes import sketch_rows
-from ..rows.products import block_sums
-from ..rows.scaling import require_in_range
+from ..ops import MAX_ROWS, substituted
+from ..rows import Block, Rows, block_sums, require_in_range, to_host
 from ..sketches import Sketch, SparseSign
 from .factor import norms, whitened_probes
 from .fold import reflected
@@ -95,7 +91,7 @@ def from_reduced(rows: Rows, Y: Tensor, z: Tensor) -> Pilot:
 
 def from_sketch(rows: Rows, seed: int) -> Pilot:
     """One pass."""
-    return from_reduced(rows, *sketch_rows(rows, default_sketch(rows, seed)))
+    return from_reduced(rows, *rows.sketched(default_sketch(rows, seed)))
 
 
 def from_gram(rows: Rows, G: Tensor, rounding: float | None = None) -> Pilot:

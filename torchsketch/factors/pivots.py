@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops.lapack import torch_qr
-from ..ops.precision import wide_dtype
+from ..ops import torch_qr, wide_dtype
 
 # Up to this many pivots, or so many in a batch, a step for each is the faster way.
 _FEW, _FEW_IN_A_BATCH = 8, 128

@@ -2,11 +2,8 @@
 
 import torch
 
-from ..ops.factorise import thin_svd
-from ..ops.lapack import torch_qr
-from ..rows.base import Rows
-from ..rows.passes import gram_sums, passable
-from ..rows.products import Preconditioner
+from ..ops import thin_svd, torch_qr
+from ..rows import Preconditioner, Rows
 from .factor import Factor, growth_of, norms, stable_contraction, triangular_inverse
 from .gram import cholesky
 from .pilot import Pilot, good_growth
@@ -48,7 +45,7 @@ def composed(second: Factor, P: Preconditioner, pilot: Pilot) -> Factor:
 
 def by_preconditioning(rows: Rows, pilot: Pilot, *, exact: bool = False) -> Factor:
     """`exact` refuses a factor that is less accurate than Householder's, though it might refine."""
-    x = None if pilot.z is None else passable(rows, pilot.solution())
-    G, sums = gram_sums(rows, x, P := preconditioner(rows, pilot, exact=exact))
+    x = None if pilot.z is None else rows.passable(pilot.solution())
+    G, sums = rows.gram(x, P := preconditioner(rows, pilot, exact=exact))
     second = cholesky(rows, G, good_growth(rows.n) if exact else None)
     return composed(second, P, pilot)._replace(x=x, sums=sums)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops.factorise import thin_svd
+from ..ops import thin_svd
 from .factor import extreme_singular_values, growth_of, norms, triangular_inverse
 
 # The growth, and power steps, may be off by this factor on the hopeful side.

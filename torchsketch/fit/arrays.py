@@ -4,16 +4,15 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..inputs import converted, working_device
-from .options import Options
+from .arguments import Options
 from .problem import Problem, unflattened
+from .result import Solved
 from .solve import solve
-from .solved import Solved
 from .wide import solve_wide
 
 # A member with more elements is worth a choice of its own. A GPU needs more to be kept busy.
@@ -55,19 +54,5 @@ def _solve_shared(problem: Problem, batch: tuple[int, ...], options: Options) ->
 
 
 def each_member(problem: Problem, solver: Callable[[Problem], Solved]) -> Solved:
-    def stacked(parts: tuple[Any, ...], fill: int) -> Tensor | None:
-        """`fill` makes up for a part that is missing, or smaller than the others."""
-        if not (given := {i: t for i, t in enumerate(parts) if t is not None}):
-            return None
-        shape = tuple(map(max, zip(*(t.shape for t in given.values()), strict=True)))
-        whole = next(iter(given.values())).new_full((len(parts), *shape), fill)
-        for i, t in given.items():
-            whole[(i, *map(slice, t.shape))] = t
-        return whole.unflatten(0, batch)
-
-    if not (batch := problem.batch()):
-        return solver(problem)
-    *fields, plain, _ = zip(*problem.each(solver), strict=True)
-    return Solved._make(
-        [*map(stacked, fields, (0, 0, 0, problem.A.shape[-1], 1, 0)), all(plain), None]
-    )
+    fills = 0, 0, 0, problem.A.shape[-1], 1, 0  # a missing rank is n, and a missing root 1
+    return Solved(*problem.each(lambda member: solver(member)[:-1], fills))

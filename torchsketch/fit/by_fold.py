@@ -8,16 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..factors.factor import growth_of, norms
 from ..factors.fold import Triangle, fold, in_units, with_ridge
-from ..ops import factorise
-from ..ops.factorise import DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, substituted
-from ..rows.base import Rows, to_host
-from ..rows.derived import ResidualRows
-from ..rows.scaling import require_finite, require_representable
-from .least_norm import Part, measured, usual_limits
-from .rank import Rule, ranked
-from .solved import Solved
+from ..factors.rank import doubtful_growth, rank_cutoff
+from ..rows import ResidualRows, Rows, require_finite, require_representable, to_host
+from .least_norm import Part, Rule, measured, ranked, usual_limits
+from .result import Solved
 
 # A tree of triangles has up to ten times the forward error of one Householder QR, and a step of
 # refinement takes it away. That matters only for an A of so many rows a column, with a growth this
@@ -27,6 +24,11 @@ _TREE_ROWS, _BENIGN, _CONSISTENT, _GAIN = 8, 1.5, 16 * 2.0**-52, 0.01
 # From so many columns, in float32 and in float64, the native op tries a Gram matrix first. Up to
 # this growth, its error is 1/100 of float32's rounding, and its square 1/100 of float64's.
 _GRAM_COLUMNS, _GRAM_GROWTH = (8, 24), 2e3
+
+# The shortcut for plain tensors takes multiply-adds that last about twice as long as the Python of
+# the general path. They are lost if A lacks rank.
+_MOST_WORK = 2**22
+_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 
 # The triangle with the ridge, the x of full rank as it is returned, its squares, and the flags.
 Folded = tuple[Triangle, Tensor, Tensor, Tensor]
@@ -46,12 +48,12 @@ def _in_torch(rows: Rows, plain: Triangle, doubtful: float, may_refine: bool) ->
     """What the native op does, for rows in blocks and for triangles that are too large for it."""
     whole, base = with_ridge(plain, rows.ridge), rows.zeros(rows.n, rows.m)
     rescaled = (whole.roots != 1).any(-1)
-    flags = RESCALED * rescaled + NOT_FINITE * whole.roots.isinf().any(-1)
+    flags = ops.RESCALED * rescaled + ops.NOT_FINITE * whole.roots.isinf().any(-1)
     if whole.R.shape[-2] < rows.n:
         squares = whole.tail.to(rows.dtype.to_real(), copy=True)
-        return whole, base.to(rows.dtype), squares, flags + DOUBTFUL
+        return whole, base.to(rows.dtype), squares, flags + ops.DOUBTFUL
     R = whole.R.clone()  # which torch would copy for each solve, as it has gaps
-    x, growth = whole.given(substituted(R, whole.z)), growth_of(R, scale := norms(R))
+    x, growth = whole.given(ops.substituted(R, whole.z)), growth_of(R, scale := norms(R))
     benign, noise, gain, _ = fold_rule(rows.d or 0, rows.n, rows.dtype, True)
     if may_refine and benign < math.inf:
         most = norms(x * scale.unsqueeze(-1)) * (noise + gain / growth).unsqueeze(-1)
@@ -59,17 +61,17 @@ def _in_torch(rows: Rows, plain: Triangle, doubtful: float, may_refine: bool) ->
         (base,) = rows.agree(x.where((wanted & (whole.tail < most)).unsqueeze(-2), 0))
         if base.any():
             again = with_ridge(plain := fold(ResidualRows(rows, base)), rows.ridge, base)
-            x = base + again.given(substituted(again.R, again.z))
+            x = base + again.given(ops.substituted(again.R, again.z))
     x, roots = x.to(rows.dtype).contiguous(), plain.roots[..., rows.n :]
     left = torch.hypot(norms(plain.z - plain.R @ plain.given(x - base, -1)), plain.tail)
-    flags += DOUBTFUL * ~(growth <= doubtful) + OVERFLOW * ~x.isfinite().all(-1).all(-1)
+    flags += ops.DOUBTFUL * ~(growth <= doubtful) + ops.OVERFLOW * ~x.isfinite().all(-1).all(-1)
     return whole, x, (left * roots * roots).square().to(rows.dtype.to_real()), flags
 
 
 def _of_full_rank(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
     d, n, sizes = rows.d or 0, rows.n, (rows.n, rows.m, rows.dtype, rows.device)
     lacks_rows = d < n and rows.ridge is None
-    native = d and (factorise.can_shorten if lacks_rows else factorise.can_fold)(*sizes)
+    native = d and (ops.can_shorten if lacks_rows else ops.can_fold)(*sizes)
     if not (native or lacks_rows) or not (block := rows.in_memory()):
         return _in_torch(rows, fold(rows), rule.doubtful, may_refine)
     if not native:  # the rows themselves are as short as their triangle
@@ -77,7 +79,7 @@ def _of_full_rank(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
         plain = Triangle(torch.nn.functional.pad(T, (0, 0, 0, 1)), roots, n)
         return _in_torch(rows, plain, rule.doubtful, may_refine)
     limits = rule.doubtful, *fold_rule(d, n, rows.dtype, rule.rcond is not None)
-    T, roots, x, squares, flags = factorise.fold_solve(*block[1:], rows.ridge, limits)
+    T, roots, x, squares, flags = ops.fold_solve(*block[1:], rows.ridge, limits)
     return Triangle(T, roots, n), x, squares, flags
 
 
@@ -108,25 +110,25 @@ def solve_by_fold(
     whole, x, squares, flags = found = _of_full_rank(rows, rule, may_refine)
     (k, n), host, parts = whole.R.shape[-2:], flags.cpu().numpy(), list[Part]()
     seen = int(np.bitwise_or.reduce(host, None))
-    if seen & NOT_FINITE:
+    if seen & ops.NOT_FINITE:
         require_finite(rows, whole.roots)
-    roots = whole.roots[..., :n] if seen & RESCALED else None
-    if not seen & (DOUBTFUL | OVERFLOW) and rule.rcond is None and not rows.is_shared:
+    roots = whole.roots[..., :n] if seen & ops.RESCALED else None
+    if not seen & (ops.DOUBTFUL | ops.OVERFLOW) and rule.rcond is None and not rows.is_shared:
         return Solved(x, squares, whole.R, None, roots, None, roots is None), whole, parts, seen
-    pending = (host & DOUBTFUL != 0) | (rule.rcond is not None)
+    pending = (host & ops.DOUBTFUL != 0) | (rule.rcond is not None)
     # The native op has one cut-off, and `rcond` only on a CPU. A rank of -1 says that it failed.
     suits = rule.coarse is None if rule.rcond is None else x.is_cpu
     suits = suits and k == n and not wants_parts and not rows.is_shared
-    if suits and factorise.can_shorten(n, rows.m, rows.dtype, rows.device):
+    if suits and ops.can_shorten(n, rows.m, rows.dtype, rows.device):
         limits = rule.cutoff, *usual_limits(rows.dtype), rule.rcond or 0.0
-        rank = factorise.shorten(whole.T, flags.int(), x, limits)
+        rank = ops.shorten(whole.T, flags.int(), x, limits)
         pending = (host := rank.cpu().numpy()) < 0
         least, is_checked = host.min(), not pending.any()
     else:
         rank, is_checked = flags.new_full(rows.batch, k, dtype=torch.int64), False
     if k and pending.any():
         members = ... if wants_parts or pending.all() else torch.from_numpy(pending).nonzero()[:, 0]
-        parts = _cut(rows, rule, found, rank, members, bool(seen & DOUBTFUL))
+        parts = _cut(rows, rule, found, rank, members, bool(seen & ops.DOUBTFUL))
     if not is_checked:
         x, squares, rank = rows.agree(x, squares, rank)
         finite, least = to_host(x.sum().isfinite(), rank.min())
@@ -134,3 +136,30 @@ def solve_by_fold(
     is_plain = bool(least == n) and not parts and roots is None
     solved = Solved(x, squares, whole.R, None if least == n else rank.long(), roots, None, is_plain)
     return solved, whole, parts, seen
+
+
+@functools.lru_cache
+def _plain_rule(
+    d: int, n: int, m: int, dtype: torch.dtype, device: torch.device
+) -> tuple[float, ...]:
+    """For the native op, or nothing if the problem is not one for the shortcut."""
+    if d < n or dtype not in _DTYPES or not ops.can_fold(n, m, dtype, device):
+        return ()
+    small = d * n * (n + 2 * m) <= _MOST_WORK
+    if not (small if device.type == "cpu" else ops.fold_beats_gram(d, n, m, dtype, device)):
+        return ()
+    return doubtful_growth(n, rank_cutoff(n, dtype)), *fold_rule(d, n, dtype, False)
+
+
+def solve_plain(A: Tensor, b: Tensor) -> Solved | None:
+    """What the general path returns for a tall A of full rank and no options, or else None."""
+    dense = A.layout == b.layout == torch.strided and A.ndim == 2 and 0 < b.ndim <= 2
+    if not dense or A.dtype != b.dtype or A.device != b.device:
+        return None
+    (d, n), (height, m) = A.shape, (sides := b.unsqueeze(1) if b.ndim == 1 else b).shape
+    if height != d or not (rule := _plain_rule(d, n, m, A.dtype, A.device)):
+        return None
+    T, _, x, squares, flags = ops.fold_solve(A, sides, None, None, rule)
+    if int(flags) & ~(ops.REFINED | ops.BY_GRAM):
+        return None
+    return Solved(x, squares, T.as_strided((n, n), (n + m, 1)))

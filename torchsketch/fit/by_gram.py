@@ -8,10 +8,8 @@ from ..factors.choice import gram_factors
 from ..factors.factor import USABLE, Factor, norms
 from ..factors.fold import Triangle
 from ..factors.gram import by_gram
-from ..rows.base import Rows
-from ..rows.derived import widened
-from ..rows.passes import penalised, residual_sums
-from .rank import Ranked, Rule, ranked
+from ..rows import Rows, widened
+from .least_norm import Ranked, Rule, ranked
 from .refinement import SETTLED, Fit, Step, refine
 
 _FAILED, _AGAIN, _DONE = range(3)
@@ -25,7 +23,7 @@ def _ranked(factor: Factor, rule: Rule, growth: float) -> Ranked | None:
     assert factor.sums is not None
     R = R if W is None else (R @ W).mH @ R
     x = rows.zeros(rows.n, rows.m) if factor.x is None else factor.x
-    gradient, objective = penalised(rows, x, factor.sums)
+    gradient, objective = rows.penalised(x, factor.sums)
     y = factor.whiten(gradient)
     tail = (objective - (1 + 4 * factor.contraction) * norms(y) ** 2).clamp_(min=0).sqrt_()
     T = torch.cat([torch.cat([R, R @ x + y], 1), torch.nn.functional.pad(tail, (rows.n, 0))[None]])
@@ -56,8 +54,8 @@ def _refined(factor: Factor, rule: Rule) -> Fit | None:
 
 def solve_by_gram(rows: Rows, rule: Rule, seed: int) -> Fit | None:
     """None if no factor holds for every member."""
-    factors = gram_factors(rows, seed, rule.cutoff, exact=rule.rcond is not None)
-    return next(filter(None, (_refined(factor, rule) for factor in factors)), None)
+    offered = gram_factors(rows, seed, rule.cutoff, exact=rule.rcond is not None)
+    return next(filter(None, (_refined(factor, rule) for factor in offered)), None)
 
 
 def solve_in_two_passes(rows: Rows, rule: Rule, seed: int) -> Fit | None:
@@ -65,7 +63,7 @@ def solve_in_two_passes(rows: Rows, rule: Rule, seed: int) -> Fit | None:
     factor = by_gram(rows := widened(rows))
     x, sums = rows.zeros(rows.n, rows.m), factor.sums
     for first in (True, False):
-        step = Step(factor, x, sums if first and sums else residual_sums(rows, x), None)
+        step = Step(factor, x, sums if first and sums else rows.residuals(x), None)
         # Two steps leave contraction^2 |b| of error in A x, and |b| <= sqrt(n) |x| + |r|.
         left = step.contraction**2 * (1 + math.sqrt(rows.n)) * max(step.growth, 1 / SETTLED)
         holds = step.is_usable and left <= rows.eps

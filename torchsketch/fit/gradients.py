@@ -5,7 +5,7 @@ other differentiates `formula`, since torch cannot take the rules of a Function 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,20 +14,14 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..inputs import converted, working_device
-from ..ops.gradients import is_followed, leading, refusal, transformed
-from ..ops.precision import no_autocast
+from ..ops import is_followed, leading, refusal, transformed
+from .arguments import free_columns
 from .by_fold import solve_by_fold
-from .closed_form import closed_form, closed_form_in_units, gradient_dtype
-from .formulas import Basis, Data, change, formula
-from .options import free_columns
+from .gradient_closed_form import closed_form
+from .gradient_formulas import Basis, Data, change, formula
+from .least_norm import Rule
 from .problem import CORES, Problem, unflattened
-from .rank import Rule
-from .solved import Solved
-
-
-def wants_gradient(operands: Iterable[object]) -> bool:
-    followed = [t for t in operands if getattr(t, "requires_grad", False)]
-    return (bool(followed) and torch.is_grad_enabled()) or transformed()
+from .result import Solved
 
 
 def _checked(data: Data) -> Problem:
@@ -70,7 +64,7 @@ class _Call:
             has_gap &= bool((cut.kept | (cut.sigma <= math.sqrt(rows.eps) * least)).all())
         roots = None if solved.roots is None else whole.roots
         is_dual = rows.d < rows.n and not parts
-        clear = has_gap and len(parts) == 1 and solved.rank is not None
+        clear = has_gap and len(parts) == 1 and solved.rank is not None and roots is None
         if clear and parts[0].is_shortest and not parts[0].cut.as_given.any():
             solved = solved._replace(shortest=parts[0].W)
         return Basis(whole.R, roots, is_dual, _free(problem), parts, has_gap), solved
@@ -85,12 +79,11 @@ def by_formula(saved: Any, wanted: Any, bars: Any, basis: Basis) -> tuple[Tensor
     again = torch.is_grad_enabled()
     with torch.enable_grad():  # the views keep apart inputs that depend on each other
         views = [t.view_as(t) if want else t for t, want in zip(saved, wanted, strict=True)]
-        pairs = zip(
-            formula(Data(*views), basis, once=not again and not wanted[2]), bars, strict=True
-        )
+        found = formula(Data(*views), basis, once=not again and not wanted[2])
+        pairs = zip(found, bars, strict=True)
         outputs, bars = zip(*((t, b.to(t.dtype)) for t, b in pairs if b is not None), strict=True)
-    inputs = [t for t, want in zip(views, wanted, strict=True) if want]
-    own = iter(torch.autograd.grad(outputs, inputs, bars, create_graph=again, allow_unused=True))
+    leaves = [t for t, want in zip(views, wanted, strict=True) if want]
+    own = iter(torch.autograd.grad(outputs, leaves, bars, create_graph=again, allow_unused=True))
     return tuple(next(own) if want else None for want in wanted)
 
 
@@ -108,23 +101,17 @@ class _Solution(torch.autograd.Function):
     def backward(ctx: Any, x_bar: Any, squares_bar: Any, sigma_bar: Any, _: None) -> Any:
         call, data, wanted = ctx.call, Data(*ctx.saved_tensors), ctx.needs_input_grad[1:]
         call.refuse(sigma_bar)
-        solved, basis, bars = call.solved, call.basis, (x_bar, squares_bar)
         if x_bar is None and squares_bar is None:
             return (None,) * 5
-        W = solved.shortest if data.ridge is None else None
-        usual = W is not None or (basis is not None and not basis.is_dual and not basis.parts)
-        usual = usual and data.A.numel() > 0 and not torch.is_grad_enabled()
-        rescaled = basis is not None and basis.roots is not None
-        if usual and rescaled and W is None and squares_bar is None:
-            return None, *closed_form_in_units(data, basis, solved.x, wanted, x_bar)
-        if rescaled or not usual:
-            return None, *by_formula(data, wanted, bars, basis or call.by_fold(_checked(data))[0])
-        with no_autocast(data.A.device):
-            R = basis.R if W is None else W
-            dtype = gradient_dtype(data, R) if W is None else W.dtype
-            if data.weights is not None and not (data.A.sum() + data.b.sum()).isfinite():
-                data = data.cleaned(dtype)
-            return None, *closed_form(data, R, solved.x, dtype, wanted, bars, W is not None)
+        W, basis, bars = call.solved.shortest, call.basis, (x_bar, squares_bar)
+        once = data.A.numel() > 0 and not torch.is_grad_enabled()
+        if once and W is not None and data.ridge is None:
+            basis = Basis(W, is_whitener=True)
+        basis = basis or call.by_fold(_checked(data))[0]
+        in_range = basis.roots is None or squares_bar is None
+        if once and in_range and not basis.is_dual and not basis.parts:
+            return None, *closed_form(data, basis, call.solved.x, wanted, bars)
+        return None, *by_formula(data, wanted, bars, basis)
 
 
 class _Constants(torch.autograd.Function):

@@ -1,6 +1,7 @@
 """A problem in arrays, as users bring them, with its batch dimensions."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,9 +18,8 @@ from ..inputs import (
     is_sparse,
     working_device,
 )
-from ..rows.arrays import ArrayRows, BatchRows, check_not_negative, matrix_error, member_name
-from ..rows.base import Block
-from .options import check_ridge
+from ..rows import ArrayRows, BatchRows, Block, check_not_negative, matrix_error, member_name
+from .arguments import check_ridge
 
 Result = TypeVar("Result")
 CORES = (2, 2, 1, 1)
@@ -27,6 +27,18 @@ CORES = (2, 2, 1, 1)
 
 def _detached(a: Any) -> Any:
     return a.detach() if isinstance(a, Tensor) and a.requires_grad else a
+
+
+def _stacked(parts: Sequence[Any], batch: tuple[int, ...], fill: int | None) -> Any:
+    if not (given := {i: t for i, t in enumerate(parts) if isinstance(t, Tensor)}):
+        return parts[0] and all(parts)  # None, or whether something holds for all
+    if fill is None:
+        return torch.stack(list(parts)).unflatten(0, batch)
+    shape = tuple(map(max, zip(*(t.shape for t in given.values()), strict=True)))
+    whole: Any = next(iter(given.values())).new_full((len(parts), *shape), fill)
+    for i, t in given.items():
+        whole[(i, *map(slice, t.shape))] = t
+    return whole.unflatten(0, batch)
 
 
 class Problem(NamedTuple):
@@ -79,15 +91,21 @@ class Problem(NamedTuple):
 
         return Problem._make([*map(select, self[:4], self.batch_shapes()), *self[4:]])
 
-    def each(self, work: Callable[["Problem"], Result]) -> list[Result]:
-        """For members that are large. An error begins with the place of its member."""
-        batch, found = self.batch(), list[Result]()
+    def each(self, work: Callable[["Problem"], tuple], fills: Sequence[int] = ()) -> Any:
+        """The tensors of `work`, for members that are large. An error names its member.
+
+        `fills` make up for a tensor that is missing, or smaller than those of other members.
+        """
+        if not (batch := self.batch()):
+            return work(self)
+        found = list[tuple]()
         try:
             for index in np.ndindex(*batch):
                 found.append(work(self.member(index)))
         except torch.linalg.LinAlgError as error:
             raise torch.linalg.LinAlgError(f"{member_name(len(found), batch)}{error}") from None
-        return found
+        fields = itertools.zip_longest(zip(*found, strict=True), fills)
+        return tuple(_stacked(parts, batch, fill) for parts, fill in fields)
 
     def rows(self) -> ArrayRows | BatchRows:
         (d, n), batch, device = self.A.shape[-2:], self.batch(), working_device(self.device)

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 
 from ..factors.factor import USABLE, Factor, norms
-from ..rows.derived import ResidualRows
-from ..rows.passes import Sums, passable, penalised, residual_sums
-from ..rows.scaling import as_returned
-from .backward_error import backward_errors
-from .solved import Solved
+from ..rows import ResidualRows, Sums, as_returned
+from .report import backward_errors
+from .result import Solved
 
 # A usable factor gains more than a digit in each step, so this only bounds a slow iteration.
 _MAX_STEPS = 100
@@ -49,7 +47,7 @@ class Step:
 
     def __init__(self, factor: Factor, x: Tensor, sums: Sums, corrector: Corrector | None) -> None:
         self._factor, self._sums, self._is_exact, rows = factor, sums, not corrector, factor.rows
-        self.x, self.at_x = x, penalised(rows, x, sums)
+        self.x, self.at_x = x, rows.penalised(x, sums)
         if corrector is None:
             self.dx = factor.unwhiten(y := factor.whiten(self.at_x.gradient))
             self._length, more = norms(y), list[Tensor]()
@@ -103,12 +101,12 @@ def refine(factor: Factor, corrector: Corrector | None = None) -> Fit | None:
     # A first step is seldom the last, so a GPU is not stopped to look at it. Nor is a CPU, for a
     # step from zero in the precision of the data.
     if sums and (rows.device.type != "cpu" or (x is None and rows.eps == rows.rounding)):
-        dx = factor.unwhiten(factor.whiten((sums if x is None else penalised(rows, x, sums))[0]))
-        x, sums = passable(rows, dx if x is None else x + dx), None
+        dx = factor.unwhiten(factor.whiten((sums if x is None else rows.penalised(x, sums))[0]))
+        x, sums = rows.passable(dx if x is None else x + dx), None
     x = rows.zeros(rows.n, rows.m) if x is None else x
     source, base, best, stalls = rows, None, math.inf, 0  # the source has b - A base for its b
     for _ in range(_MAX_STEPS):
-        sums = sums or residual_sums(source, x)
+        sums = sums or source.residuals(x)
         step = Step(factor, x if base is None else base + x, sums, corrector)
         if not step.is_usable:
             return None
@@ -121,10 +119,10 @@ def refine(factor: Factor, corrector: Corrector | None = None) -> Fit | None:
                 return step.fit()
             # Each new x brings new rounding to r, which a step amplifies by eps cond^2. That shows
             # where rows differ widely in size, and the data allows far better. So r is fixed.
-            base, x, best, stalls = passable(rows, step.fit().x), torch.zeros_like(x), math.inf, 0
+            base, x, best, stalls = rows.passable(step.fit().x), torch.zeros_like(x), math.inf, 0
             source = ResidualRows(rows, base)
         elif stalls > (0 if rows.batch else _PATIENCE):
             return None
         else:
-            x = passable(rows, step.target if base is None else x + step.dx)
+            x = rows.passable(step.target if base is None else x + step.dx)
     return None

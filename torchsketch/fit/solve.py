@@ -3,17 +3,14 @@
 import contextlib
 
 from ..factors.choice import folds_first
-from ..ops.factorise import BY_GRAM, REFINED
-from ..rows.base import Rows
-from ..rows.derived import CountedRows
-from ..rows.scaling import OutOfRange
+from ..ops import BY_GRAM, REFINED
+from ..rows import CountedRows, OutOfRange, Rows
+from .arguments import Options, check_factor_fits
 from .by_fold import solve_by_fold
 from .by_gram import solve_by_gram, solve_in_two_passes
-from .calls import check_factor_fits
-from .options import Options
-from .rank import Rule
+from .least_norm import Rule
 from .report import send_reports
-from .solved import Solved
+from .result import Solved
 
 
 def solve(source: Rows, options: Options) -> Solved:

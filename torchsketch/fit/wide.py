@@ -8,24 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors.factor import USABLE, growth_of, norms
+from ..factors.factor import USABLE, Factor, growth_of, norms
 from ..factors.gram import by_gram
 from ..factors.rank import rank_cutoff
 from ..inputs import is_sparse
-from ..ops.factorise import can_shorten, singular_values
-from ..rows import sparse
-from ..rows.arrays import ArrayRows, BatchRows
-from ..rows.base import Block, Rows, to_host
-from ..rows.products import product
-from ..rows.scaling import are_in_range, require_representable, without_zeros
-from .calls import check_factor_fits
-from .matrices import orthogonalise
-from .options import Options, free_columns
+from ..ops import can_shorten, singular_values
+from ..rows import (
+    ArrayRows,
+    BatchRows,
+    Block,
+    Rows,
+    are_in_range,
+    product,
+    require_representable,
+    sparse,
+    to_host,
+    without_zeros,
+)
+from .arguments import Options, check_factor_fits, free_columns
+from .least_norm import NOTICEABLE
 from .problem import Problem
-from .rank import NOTICEABLE
-from .result import LstsqReport
+from .qr_and_svd import orthogonalise
+from .result import LstsqReport, Solved
 from .solve import solve
-from .solved import Solved
 
 # A usable factor of the dual needs at most three steps after the first.
 _STEPS = 4
@@ -80,14 +85,14 @@ def _column_norms(A: Tensor) -> Tensor:
     return squares.new_zeros(A.shape[1]).index_add_(0, A.col_indices(), squares).sqrt()
 
 
-def _has_full_rank(rows: Rows, R: Tensor, columns: Tensor) -> bool:
-    """By the R of A^H. Unit columns have at most its condition number times their spread."""
-    scale, least = norms(R), without_zeros(columns).amin(-1)
+def _has_full_rank(rows: Rows, factor: Factor, columns: Tensor) -> bool:
+    """By the factor of A^H. Unit columns have at most its condition number times their spread."""
+    scale, least = factor.scale, without_zeros(columns).amin(-1)
     floor = rank_cutoff(rows.n, rows.dtype) * columns.amax(-1)
     top = (scale.norm(dim=-1) / least).clamp(max=rows.n**0.5)
-    if (scale.amin(-1) / growth_of(R, scale) > 2 * floor * top).all():
+    if (scale.amin(-1) / factor.growth > 2 * floor * top).all():
         return True
-    sigma = singular_values(R)
+    sigma = singular_values(factor.R)
     return bool((sigma[..., -1] > floor * top.minimum(sigma[..., 0] / least)).all())
 
 
@@ -110,9 +115,9 @@ def _by_dual(rows: Rows, A: Tensor, b: Tensor, options: Options) -> Solved | Non
         return None
     if not usable:  # without Q, a step loses twice the digits of the condition number
         times_Q, R = _fast_qr(_dense(rows, A).mH, options.seed)
-        factor = factor._replace(R=R)
+        factor = factor._replace(R=R, growth=growth_of(R, factor.scale))
     columns = _column_norms(A)
-    if ridge is None and not _has_full_rank(rows, factor.R, columns):
+    if ridge is None and not _has_full_rank(rows, factor, columns):
         return None
     least_norm = (columns.count_nonzero(-1) / d).sqrt().unsqueeze(-1)  # of A with unit columns
     x, y, r = rows.zeros(rows.n, rows.m), torch.zeros_like(b), b

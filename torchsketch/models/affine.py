@@ -9,8 +9,7 @@ from ..fit.problem import Problem
 from ..inputs import as_tensor, is_dense_tensor, is_sparse
 from ..ops.gradients import refusing, tracked
 from ..ops.precision import no_autocast, product_dtype, wide_dtype
-from ..rows.base import block_height
-from ..rows.products import product
+from ..rows import block_height, product
 
 
 def affine(A: Any, M: Tensor, before: Tensor | None, after: Tensor | None) -> Tensor:

@@ -9,10 +9,7 @@ from torch import Tensor
 from ..inputs import is_sparse
 from ..ops import binaries
 from ..ops.precision import wide_dtype
-from ..rows import sparse
-from ..rows.base import Block, Rows
-from ..rows.derived import DerivedRows, widened
-from ..rows.passes import gram_sums
+from ..rows import Block, DerivedRows, Rows, sparse, widened
 
 # The mean of so many rows leaves the rest little to cancel.
 SAMPLED_ROWS = 1024
@@ -54,11 +51,11 @@ class ShiftedRows(DerivedRows):
             self.shift = rough_mean(A[:SAMPLED_ROWS])
         return self.shift
 
-    def gram(self, *, widen: bool) -> tuple[Tensor, Tensor]:
+    def gram_and_sums(self, *, widen: bool) -> tuple[Tensor, Tensor]:
         """One pass for the upper triangle of A^H A, and A^H 1. A CPU shifts as it multiplies."""
         native = binaries.HAS_CPU and self.device.type == "cpu" and not self.dtype.is_complex
         if not native or self.is_sparse or binaries.cpu_path() == "portable":
-            G, found = gram_sums(widened(self) if widen else self)
+            G, found = (widened(self) if widen else self).gram()
             return G, found.gradient[:, 0]
         G, sums = self.zeros(self.n, self.n), self.zeros(self.n)
         widen |= self.products != self.dtype

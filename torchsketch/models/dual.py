@@ -12,10 +12,7 @@ from torch import Tensor
 from ..factors.fold import fold
 from ..inputs import is_sparse
 from ..ops.lapack import accurate_svd
-from ..rows import sparse
-from ..rows.arrays import ArrayRows
-from ..rows.base import Block, Rows, block_height
-from ..rows.passes import gram_sums
+from ..rows import ArrayRows, Block, Rows, block_height, sparse
 from ..sketches.arguments import check_fits
 from .centring import rough_mean
 from .leave_one_out import errors_by_complement
@@ -63,7 +60,7 @@ class _Columns(Rows):
 def _spectrum(columns: _Columns, by_gram: bool) -> tuple[Tensor, Tensor] | None:
     """The squares of sigma and U, without what is only rounding. None unless they are finite."""
     if by_gram:
-        small = gram_sums(columns)[0]
+        small = columns.gram()[0]
     else:
         triangle = fold(columns)
         small = triangle.R * triangle.roots * triangle.roots

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ..factors.factor import gaussian, norms, triangular_inverse
-from ..fit.matrices import orthogonalise
 from ..fit.problem import Problem
+from ..fit.qr_and_svd import orthogonalise
 from ..ops.lapack import torch_qr, torch_svd, torch_svdvals
 from ..ops.memory import free_memory
 from ..ops.precision import wide_dtype
-from ..rows.scaling import OutOfRange
+from ..rows import OutOfRange
 from .operator import Operator, thin_product
 
 # Thin blocks need the fewest products in all, and with fewer columns a product is bound by memory.

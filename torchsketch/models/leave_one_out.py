@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..ops.precision import product_dtype
-from ..rows.base import Block
+from ..rows import Block
 from .summaries import Spectrum
 
 # Above this leverage, 1 - h has to be summed from terms that do not cancel.

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..ops.lapack import torch_qr
 from ..ops.precision import no_autocast
-from ..rows.base import Rows
-from ..rows.scaling import OutOfRange, RescaledRows
+from ..rows import OutOfRange, RescaledRows, Rows
 from ..sketches.arguments import integer
 from ..solvers.svd import svd
 from .krylov import leading_vectors

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ..ops import binaries
 from ..ops.precision import product_dtype
-from ..rows import sparse
-from ..rows.base import Block, Rows
+from ..rows import Block, Rows, sparse
 
 # Rows that BLAS sums in the working precision.
 _RUN = 8192

@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from ..factors.fold import fold
-from ..fit.calls import eager
+from ..fit.arguments import eager
 from ..fit.problem import Problem
 from ..ops.gradients import refusing, tracked
 from ..ops.lapack import accurate_svd
-from ..rows.arrays import matrix_error
-from ..rows.derived import widened
-from ..rows.scaling import require_finite
+from ..rows import matrix_error, require_finite, widened
 from ..rows.streams import StreamRows
 from ..sketches.arguments import resolve_seed
 from . import low_rank
@@ -100,7 +98,7 @@ def _by_fold(rows: ShiftedRows, rank: int) -> _Found:
 
 def _by_gram(rows: ShiftedRows, rank: int, tol: float | None) -> _Found | None:
     """Without a `tol`, the products are in float64, and whatever they give is taken."""
-    G, conjugate = rows.gram(widen=tol is None)
+    G, conjugate = rows.gram_and_sums(widen=tol is None)
     d = rows.d or 1
     if tol is None:
         require_finite(rows, G.diagonal().real)

@@ -10,13 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..fit.calls import check_factor_fits, eager
+from ..fit.arguments import check_factor_fits, eager
 from ..inputs import as_array, as_tensor, home_device, working_dtype
 from ..ops.gradients import refusing, tracked
 from ..ops.precision import no_autocast
-from ..rows.arrays import ArrayRows, local_weights
-from ..rows.base import Block, Rows
-from ..rows.scaling import RescaledRows
+from ..rows import ArrayRows, Block, RescaledRows, Rows, local_weights
 from ..rows.streams import StreamRows
 from ..tables import warn, warn_if_misaligned
 from .affine import affine

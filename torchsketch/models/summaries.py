@@ -13,8 +13,7 @@ from torch import Tensor
 from ..factors.factor import norms
 from ..factors.fold import triangle_of
 from ..ops.lapack import accurate_svd
-from ..rows.base import Block
-from ..rows.products import block_sums
+from ..rows import Block, block_sums
 
 _EPS = 2.0**-52
 # A Gram matrix will do for float32 data while no penalised square is below this share of the

@@ -4,12 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..fit.calls import eager
-from ..fit.matrices import each_matrix
+from ..fit.arguments import eager
 from ..fit.problem import Problem
 from ..inputs import is_dense_tensor
 from ..ops.gradients import refusing, tracked
-from ..rows.passes import gram_sums
 from ..sketches.arguments import resolve_seed
 from ..solvers.svd import SVDResult, svd
 from . import low_rank
@@ -44,15 +42,13 @@ def truncated_svd(A: Any, rank: int, *, tol: float = 1e-3, seed: int | None = 0)
             Vh[..., :rank, :].clone(),
         )
     else:
-        fields = each_matrix(problem, lambda member: _one(member, rank, tol, seed))
+        fields = problem.each(lambda member: _one(member, rank, tol, seed))
     return SVDResult(*refusing(_NAME, tuple(t.to(device) for t in fields), followed))
 
 
 def _one(problem: Problem, rank: int, tol: float, seed: int) -> tuple[Tensor, ...]:
     rows, dtype = problem.rows(), problem.dtype
-    found = low_rank.suits_gram(rows, rank) and low_rank.by_gram(
-        rows, gram_sums(rows)[0], rank, tol
-    )
+    found = low_rank.suits_gram(rows, rank) and low_rank.by_gram(rows, rows.gram()[0], rank, tol)
     if found:
         U, S, Vh = low_rank.projected(Operator(rows), found[1])
     else:

@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from ..inputs import is_sparse
-from ..rows import sparse
-from ..rows.base import Block, Rows
-from ..rows.scaling import require_finite
-from ..solvers import lstsq
+from ..rows import Block, Rows, require_finite, sparse
+from ..solvers.lstsq import lstsq
 from .centring import SAMPLED_ROWS, rough_mean
 from .leave_one_out import LeaveOneOut
 from .summaries import (

@@ -17,7 +17,8 @@ from ..inputs import (
     working_device,
 )
 from . import sparse
-from .base import Block, Rows, block_height, to_host
+from .base import Rows
+from .blocks import Block, block_height, to_host
 
 
 def matrix_error(shape: tuple[int, ...]) -> ValueError:

@@ -1,6 +1,6 @@
-"""A least-squares problem as a source of row blocks."""
+"""A least-squares problem as a source of row blocks, and the passes over them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,64 +9,17 @@ from torch import Tensor
 
 from ..inputs import is_sparse
 from ..ops.precision import wide_dtype
+from ..sketches import Sketch
 from . import sparse
+from .blocks import Block, block_height
+from .products import Preconditioner, block_sums
 
 
-class Block(NamedTuple):
-    offset: int
-    A: Tensor  # dense or CSR
-    b: Tensor
-    weights: Tensor | None = None  # float64; a row of weight zero may hold anything
+class Sums(NamedTuple):
+    """With r = b - A x and the weights W, in float64."""
 
-    def weighted(self, dtype: torch.dtype) -> "Block":
-        """The same problem in `dtype` with no weights: each row times the root of its own."""
-        roots = None if self.weights is None else self.weights.sqrt()
-        return Block(self.offset, _times(self.A, roots, dtype), _times(self.b, roots, dtype))
-
-    def split(self, height: int) -> Iterator["Block"]:
-        d = self.A.shape[-2]
-        if d <= height:
-            yield self
-            return
-        parts = sparse.split(self.A, height) if is_sparse(self.A) else self.A.split(height, -2)
-        for at, A in zip(range(0, d, height), parts, strict=True):
-            rows = slice(at, at + height)
-            weights = None if self.weights is None else self.weights[..., rows]
-            yield Block(self.offset + at, A, self.b[..., rows, :], weights)
-
-
-def _times(t: Tensor, roots: Tensor | None, dtype: torch.dtype) -> Tensor:
-    if is_sparse(t):
-        return sparse.scaled(t, dtype, by_row=roots)
-    if roots is None:
-        return t.to(dtype)
-    roots = roots.unsqueeze(-1)
-    return (t * roots.to(dtype.to_real())).to(dtype).masked_fill_(roots == 0, 0)
-
-
-def block_height(columns: int, dtype: torch.dtype, device: torch.device, d: int | None) -> int:
-    """The rows in a block that has to be copied: cache-sized on a CPU, large on a GPU."""
-    row_bytes = max(columns, 1) * dtype.itemsize
-    if device.type == "cpu":
-        return max(2**23 // row_bytes, 1)
-    return max(min(-(-(d or 0) // 16), 2**30 // row_bytes), 2**25 // row_bytes, 1)
-
-
-def to_host(*tensors: Tensor) -> list[np.ndarray]:
-    """The one way to the host, which waits for the device once."""
-    if tensors[0].is_cpu:
-        return [t.numpy(force=True).copy() for t in tensors]
-    return [t.numpy() for t in packed(tensors, Tensor.cpu)]
-
-
-def packed(tensors: Sequence[Tensor], move: Callable[[Tensor], Tensor]) -> list[Tensor]:
-    """The tensors after one `move` of them all, in the widest of their precisions."""
-    flat = torch.cat([t.reshape(-1) for t in tensors]) if len(tensors) > 1 else tensors[0]
-    parts = move(flat.resolve_conj()).reshape(-1).split([t.numel() for t in tensors])
-    return [
-        (part if t.is_complex() else part.real).view(t.shape)
-        for t, part in zip(tensors, parts, strict=True)
-    ]
+    gradient: Tensor  # A^H W r
+    squares: Tensor  # r^H W r, for each right-hand side
 
 
 class Rows:
@@ -160,3 +113,66 @@ class Rows:
             return
         for block in self.blocks():
             yield from [block] if is_sparse(block.A) else block.split(self.height())
+
+    # The passes. None of them waits for a GPU inside its loop.
+
+    def sketched(self, S: Sketch) -> tuple[Tensor, Tensor]:
+        """S A and S b, weighted. Later stages run once."""
+        first, *rest = S._chain()
+        parts: list[Tensor] = []
+        for block in self.blocks() if first._takes_sparse else self.small_blocks(dense=True):
+            ready = is_sparse(block.A) or (block.weights is None and block.A.dtype == self.products)
+            for part in [block] if ready else block.split(self.height()):
+                offset, A, b, _ = part.weighted(self.products)
+                terms = [first(A, offset=offset), first(b, offset=offset)]
+                parts = [p.add_(t) for p, t in zip(parts, terms, strict=True)] if parts else terms
+        if not parts:
+            parts = [
+                self.zeros(first.shape[0], size).to(self.products) for size in (self.n, self.m)
+            ]
+        for stage in rest:
+            parts = [stage(part) for part in parts]
+        return parts[0].to(self.wide), parts[1].to(self.wide)
+
+    def penalised(self, x: Tensor, sums: Sums) -> Sums:
+        """With the ridge's share: the gradient of the whole objective at x, and its value."""
+        if self.ridge is None:
+            return sums
+        pull = self.ridge.unsqueeze(-1) * x
+        return Sums(sums.gradient - pull, sums.squares + (pull * x.conj()).real.sum(-2))
+
+    def _sums(
+        self, x: Tensor | None, P: Preconditioner | None, gram: bool, use_b: bool
+    ) -> tuple[Tensor | None, Sums]:
+        G = total = None
+        for block in self.blocks():
+            G_i, term = block_sums(block, x, P, gram, self.products, use_b)
+            total = term if total is None else total.add_(term)
+            G = G_i if G is None or G_i is None else G.add_(G_i)
+        if total is None:
+            empty = self.zeros(0, self.n + self.m).to(self.products)
+            block = Block(0, empty[:, : self.n], empty[:, self.n :])
+            G, total = block_sums(block, x, P, gram, self.products, use_b)
+        if G is None:
+            (total,) = self.combine(total)
+        else:
+            G, total = self.combine(G, total)
+        return G, Sums(total[..., :-1, :], total[..., -1, :].real)
+
+    def residuals(self, x: Tensor, *, use_b: bool = True) -> Sums:
+        """One pass. x must come from `passable`. Without `use_b`, b is zero."""
+        return self._sums(x, None, False, use_b)[1]
+
+    def gram(self, x: Tensor | None = None, P: Preconditioner | None = None) -> tuple[Tensor, Sums]:
+        """One pass for the upper triangle of P^H (A^H W A + ridge) P, and the sums at x or zero."""
+        G, sums = self._sums(x, P, True, True)
+        assert G is not None
+        if self.ridge is not None and P is None:
+            G.diagonal(0, -2, -1).add_(self.ridge)
+        elif self.ridge is not None and P is not None:
+            G += P.matrix.mH.to(self.wide) @ (self.ridge.unsqueeze(-1) * P.matrix)
+        return G, sums
+
+    def passable(self, x: Tensor) -> Tensor:
+        """x as a pass needs it: exact in the dtype of the products."""
+        return x.to(self.products).to(self.wide)

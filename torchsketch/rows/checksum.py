@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..inputs import is_sparse
 from . import sparse
-from .base import Block
+from .blocks import Block
 
 _ODD = 0x5851F42D4C957F2D
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from torch import Tensor
 
-from .base import Block, Rows
+from .base import Rows
+from .blocks import Block
 from .products import product
 
 

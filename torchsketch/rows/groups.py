@@ -10,7 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .base import Block, Rows, packed
+from .base import Rows
+from .blocks import Block, packed
 from .derived import DerivedRows
 
 HEADER_BYTES = 256

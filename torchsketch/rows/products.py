@@ -10,7 +10,7 @@ from ..ops import binaries, cuda
 from ..ops.costs import most_residual_sides
 from ..ops.precision import no_autocast, product_dtype, wide_dtype
 from . import sparse
-from .base import Block, block_height
+from .blocks import Block, block_height
 
 # With more right-hand sides, BLAS does better than a native kernel's vector products. In float32
 # the native ones stay longer, because theirs are in float64.

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..inputs import is_sparse
 from . import sparse
-from .base import Block, Rows, to_host
+from .base import Rows
+from .blocks import Block, to_host
 from .derived import DerivedRows
-from .passes import largest_entries
 
 Result = TypeVar("Result")
 
@@ -117,6 +117,19 @@ class RescaledRows(DerivedRows):
 
     def sample(self, count: int) -> Block:
         return self._rescaled(self.base.sample(count))
+
+
+def largest_entries(t: Tensor) -> Tensor:
+    """The largest real or imaginary part in each column. Inf stands for NaN too."""
+    sizes = torch.zeros(t.shape[1], dtype=torch.float64, device=t.device)
+    if is_sparse(t):
+        values = largest_entries(t.values().clone().unsqueeze(0))
+        return sizes.scatter_reduce_(0, t.col_indices().long(), values, "amax")
+    if t.numel() == 0:
+        return sizes
+    if t.is_complex():
+        return torch.maximum(largest_entries(t.real), largest_entries(t.imag))
+    return t.abs().amax(0).double().nan_to_num(nan=torch.inf, posinf=torch.inf)
 
 
 def _sizes(block: Block) -> Tensor:

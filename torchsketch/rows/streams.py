@@ -13,7 +13,8 @@ from ..inputs import Array, as_array, home_device, is_sparse, working_device, wo
 from ..ops.gradients import tracked
 from ..tables import column_names, warn_if_misaligned, with_columns
 from .arrays import ArrayRows, check_not_negative, check_shapes, local_weights
-from .base import Block, Rows
+from .base import Rows
+from .blocks import Block
 from .checksum import checksum_of
 
 # A sparse batch with fewer rows is joined to its neighbours: each block costs a Gram matrix.

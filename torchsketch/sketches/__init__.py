@@ -1,5 +1,6 @@
 """Random linear maps from d rows to k, one kind a file."""
 
+from .arguments import check_fits, resolve_seed
 from .base import Sketch
 from .gaussian import GaussianSketch
 from .multi import MultiSketch

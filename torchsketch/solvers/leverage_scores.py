@@ -10,20 +10,14 @@ from ..factors.choice import exact_factor
 from ..factors.factor import gaussian, norms, triangular_inverse
 from ..factors.pilot import default_size, from_sketch, is_short
 from ..factors.rank import may_lack_rank, noise_cut
-from ..fit.calls import check_factor_fits, eager
-from ..fit.matrices import each_matrix, is_tall
-from ..fit.options import as_ridge
+from ..fit.arguments import as_ridge, check_factor_fits, eager
+from ..fit.least_norm import Rule
 from ..fit.problem import Problem
-from ..fit.rank import Rule
+from ..fit.qr_and_svd import is_tall
 from ..inputs import home_device
-from ..ops.gradients import refusing, tracked
-from ..ops.precision import no_autocast, product_dtype
-from ..rows.arrays import as_weights
-from ..rows.base import Rows, block_height
-from ..rows.derived import widened
-from ..rows.products import product
-from ..rows.scaling import OutOfRange
-from ..sketches.arguments import resolve_seed
+from ..ops import no_autocast, product_dtype, refusing, tracked
+from ..rows import OutOfRange, Rows, as_weights, block_height, product, widened
+from ..sketches import resolve_seed
 
 _NAME = "torchsketch.leverage_scores"
 # With more columns, approximate row norms are taken in so many random directions.
@@ -60,7 +54,7 @@ def leverage_scores(
         return (_scores(part.rows(), approximate, seed).view(*part.batch(), d),)
 
     apart = problem.is_sparse or is_tall((*problem.batch(), d, n), problem.dtype)
-    (scores,) = each_matrix(problem, one) if apart else one(problem)
+    (scores,) = problem.each(one) if apart else one(problem)
     return refusing(_NAME, scores.to(device, copy=bool(followed)), followed)
 
 

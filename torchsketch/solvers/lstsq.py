@@ -5,17 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
+from ..fit.arguments import Options, as_ridge, eager, wants_gradient
 from ..fit.arrays import solve_arrays
-from ..fit.calls import deliver, eager
-from ..fit.gradients import differentiable, wants_gradient
-from ..fit.options import Options, as_ridge
-from ..fit.plain import solve_plain
+from ..fit.by_fold import solve_plain
+from ..fit.gradients import differentiable
 from ..fit.problem import Problem
-from ..fit.result import LstsqReport, LstsqResult, lazy_result
-from ..fit.solved import Solved
+from ..fit.result import LstsqReport, LstsqResult, Solved, deliver, lazy_result
 from ..inputs import as_array, home_device, is_dense_tensor, is_sparse, working_dtype
-from ..ops.gradients import tracked
-from ..rows.arrays import as_weights, is_vector
+from ..ops import tracked
+from ..rows import as_weights, is_vector
 from ..tables import warn_if_misaligned
 
 _NAME = "torchsketch.lstsq"

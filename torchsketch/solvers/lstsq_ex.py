@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..fit.blind_op import solve_without_waiting
-from ..fit.formulas import Data
-from ..fit.options import as_ridge
+from ..fit.arguments import as_ridge
+from ..fit.gradient_formulas import Data
+from ..fit.without_waiting import solve_without_waiting
 from ..inputs import home_device, is_dense_tensor, working_device, working_dtype
-from ..rows.arrays import as_weights, is_vector
+from ..rows import as_weights, is_vector
 
 
 def lstsq_ex(

@@ -5,10 +5,9 @@ from torch import Tensor
 
 from ..factors.gram import cholesky
 from ..factors.rank import may_lack_rank, rank_cutoff
-from ..fit.calls import eager
+from ..fit.arguments import eager
 from ..fit.full_rank import Found, solve_tall
-from ..rows.base import Rows
-from ..rows.passes import gram_sums
+from ..rows import Rows
 
 
 @eager
@@ -20,11 +19,11 @@ def normal_equations(A: Tensor, b: Tensor) -> Tensor:
 
     Equivalent to `torch.linalg.solve(A.mH @ A, A.mH @ b)`.
     """
-    return solve_tall("normal_equations", A, b, None, _solve)
+    return solve_tall("normal_equations", _solve, A, b, None, 0)
 
 
-def _solve(rows: Rows) -> Found:
-    G, sums = gram_sums(rows)
+def _solve(rows: Rows, *_: object) -> Found:
+    G, sums = rows.gram()
     factor = cholesky(rows, G, torch.inf)._replace(sums=sums)
     (contraction, growth), cutoff = factor.verdict(), rank_cutoff(rows.n, rows.dtype) ** 0.5
     # Cholesky often succeeds on a Gram matrix whose smallest eigenvalues are only rounding.

@@ -4,19 +4,22 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..factors.choice import exact_factor
-from ..factors.orthogonal import with_positive_diagonal
 from ..factors.pivots import pivots
-from ..fit import matrices
-from ..fit.calls import check_factor_fits, eager
-from ..fit.factor_gradients import qr_gradient
-from ..fit.gradients import wants_gradient
-from ..fit.matrices import as_dense, householder, is_tall, require_finite_factor, tall_factors
-from ..fit.problem import Problem, unflattened
+from ..fit.arguments import eager, wants_gradient
+from ..fit.problem import Problem
+from ..fit.qr_and_svd import (
+    as_dense,
+    householder,
+    is_bare,
+    is_tall,
+    require_finite_factor,
+    tall_factors,
+    thin_qr,
+    triangle,
+)
 from ..inputs import is_sparse
-from ..ops.factorise import small_qr
-from ..ops.gradients import refusing, tracked, transformed
-from ..sketches.arguments import resolve_seed
+from ..ops import refusing, small_qr, tracked, transformed
+from ..sketches import resolve_seed
 
 _NAME = "torchsketch.qr of a sparse matrix"
 
@@ -49,12 +52,8 @@ def qr(A: Any, mode: str = "reduced", *, pivoting: bool = False, seed: int | Non
     """
     if mode not in ("reduced", "r"):
         raise ValueError(f'mode must be "reduced" or "r", not {mode!r}')
-    if (
-        mode == "reduced"
-        and not pivoting
-        and matrices.is_bare(A, seed)
-        and (found := small_qr(A, False))
-    ):
+    bare = mode == "reduced" and not pivoting and is_bare(A, seed)
+    if bare and (found := small_qr(A, False)):
         return QRResult(found[0], found[1])
     seed, followed = resolve_seed(seed), tracked(_NAME, [A]) if is_sparse(A) else []
     problem = Problem.of_matrix(A)
@@ -68,27 +67,6 @@ def qr(A: Any, mode: str = "reduced", *, pivoting: bool = False, seed: int | Non
     if mode == "r":
         return PivotedRResult(*fields) if pivoting else fields[0]
     return PivotedQRResult(*fields) if pivoting else QRResult(*fields)
-
-
-def thin_qr(problem: Problem, seed: int) -> tuple[Tensor, ...]:
-    if is_tall(problem.A.shape, problem.dtype):
-        return tall_factors(problem, seed, lambda R: (None, R), qr_gradient)
-    return householder(as_dense(problem))
-
-
-def triangle(problem: Problem, seed: int) -> Tensor:
-    """R alone, in float64."""
-
-    def one(part: Problem) -> tuple[Tensor]:
-        check_factor_fits(rows := part.rows())
-        R, roots = exact_factor(rows, seed)
-        R = (R * roots.unsqueeze(-2) * roots.unsqueeze(-2))[..., : rows.d, :]
-        require_finite_factor(R[..., :0], R.to(rows.dtype))
-        return (unflattened(with_positive_diagonal(R), part.batch()),)
-
-    if is_tall((problem := problem.checked()).A.shape, problem.dtype):
-        return matrices.each_matrix(problem, one)[0]
-    return one(problem._replace(A=as_dense(problem)))[0]
 
 
 def _pivoted(R: Tensor) -> tuple[Tensor, ...]:
@@ -109,6 +87,5 @@ def _with_pivots(problem: Problem, seed: int) -> tuple[Tensor, ...]:
     require_finite_factor(A, None)
     thin = A.shape[-2] > 2 * A.shape[-1] and not transformed()
     order = pivots(triangle(problem, seed) if thin else A, may_look=not transformed())
-    return *thin_qr(
-        problem._replace(A=A.gather(-1, order.unsqueeze(-2).expand(A.shape))), seed
-    ), order
+    ordered = A.gather(-1, order.unsqueeze(-2).expand(A.shape))
+    return *thin_qr(problem._replace(A=ordered), seed), order

@@ -1,23 +1,18 @@
 """Randomised Cholesky QR: Algorithms 4 and 5 of the paper."""
 
-import functools
-
 import torch
 from torch import Tensor
 
 from ..factors.gram import cholesky
 from ..factors.orthogonal import orthogonalised
 from ..factors.preconditioned import composed, preconditioner
-from ..fit.calls import check_factor_fits, eager
+from ..fit.arguments import check_factor_fits, eager
 from ..fit.full_rank import Found, full_rank_pilot, lost_rank_error, solve_tall, tall_problem
 from ..fit.refinement import refine
 from ..inputs import as_tensor
-from ..ops.gradients import refusing, tracked
-from ..rows.base import Rows
-from ..rows.passes import gram_sums, passable
-from ..rows.scaling import within_range
-from ..sketches import Sketch
-from ..sketches.arguments import resolve_seed
+from ..ops import refusing, tracked
+from ..rows import Rows, within_range
+from ..sketches import Sketch, resolve_seed
 
 
 @eager
@@ -58,15 +53,13 @@ def rand_cholqr_lstsq(
 
     Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
     """
-    seed = resolve_seed(seed)
-    solver = functools.partial(_solve, sketch=sketch, seed=seed)
-    return solve_tall("rand_cholqr_lstsq", A, b, sketch, solver, seed)
+    return solve_tall("rand_cholqr_lstsq", _solve, A, b, sketch, seed)
 
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found | None:
     pilot = full_rank_pilot(rows, sketch, seed)  # S A = Q R0
-    P, x0 = preconditioner(rows, pilot), passable(rows, pilot.solution())  # P = R0^-1
-    G, sums = gram_sums(rows, x0, P)  # (A P)^H (A P)
+    P, x0 = preconditioner(rows, pilot), rows.passable(pilot.solution())  # P = R0^-1
+    G, sums = rows.gram(x0, P)  # (A P)^H (A P)
     R = composed(cholesky(rows, G), P, pilot)  # R1 R0
-    fit = refine(R._replace(x=x0, sums=sums)) if rows.m else None
-    return fit and (fit.x, R.R)  # none if the sketch was poor, or A is close to lacking rank
+    found = refine(R._replace(x=x0, sums=sums)) if rows.m else None
+    return found and (found.x, R.R)  # none if the sketch was poor, or A is close to lacking rank

@@ -12,14 +12,11 @@ from torch import Tensor
 
 from ..factors.factor import USABLE, Factor, norms, stable_contraction
 from ..factors.pilot import default_size
-from ..fit.calls import eager
+from ..fit.arguments import eager
 from ..fit.full_rank import Found, full_rank_pilot, solve_tall
 from ..fit.refinement import refine
-from ..rows.base import Rows, to_host
-from ..rows.derived import widened
-from ..rows.passes import passable, residual_sums
+from ..rows import Rows, to_host, widened
 from ..sketches import Sketch
-from ..sketches.arguments import resolve_seed
 
 # A good sketch needs under 50, so this only bounds the iteration after a poor one.
 _MAX_ITERATIONS = 200
@@ -45,9 +42,7 @@ def sketch_and_precondition(
 
     Equivalent to `torch.linalg.lstsq(A, b, driver="gels").solution`.
     """
-    seed = resolve_seed(seed)
-    solver = functools.partial(_solve, sketch=sketch, seed=seed)
-    return solve_tall("sketch_and_precondition", A, b, sketch, solver, seed)
+    return solve_tall("sketch_and_precondition", _solve, A, b, sketch, seed)
 
 
 def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found | None:
@@ -56,8 +51,8 @@ def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found | None:
     R0 = Factor(
         rows, pilot.R, pilot.scale, growth, stable_contraction(rows, growth), pilot.solution()
     )
-    fit = refine(R0, functools.partial(_conjugate_gradients, R0)) if rows.m else None
-    return fit and (fit.x, None)
+    found = refine(R0, functools.partial(_conjugate_gradients, R0)) if rows.m else None
+    return found and (found.x, None)
 
 
 def _cheapest_size(rows: Rows) -> int:
@@ -83,8 +78,8 @@ def _conjugate_gradients(factor: Factor, x: Tensor, gradient: Tensor, objective:
     # Rayleigh quotients of M, which for a good sketch lie near 1.
     lowest, highest = torch.full_like(squares, 0.25), torch.ones_like(squares)
     for _ in range(_BLIND_ITERATIONS if blind else _MAX_ITERATIONS):
-        v = passable(rows, factor.unwhiten(direction))
-        pull, curvature = residual_sums(rows, v, use_b=False)
+        v = rows.passable(factor.unwhiten(direction))
+        pull, curvature = rows.residuals(v, use_b=False)
         alpha = torch.where(curvature > 0, squares / curvature, 0)
         quotient = torch.where(curvature > 0, curvature / norms(direction) ** 2, 1)
         lowest, highest = lowest.minimum(quotient), highest.maximum(quotient)

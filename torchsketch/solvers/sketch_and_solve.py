@@ -1,20 +1,17 @@
 """Algorithm 1 of the paper."""
 
 import contextlib
-import functools
 
 import torch
 from torch import Tensor
 
 from ..factors.pilot import default_sketch, from_reduced, is_short
 from ..factors.rank import rank_cutoff, revealed_rank
-from ..fit.calls import eager
+from ..fit.arguments import eager, wants_gradient
 from ..fit.full_rank import Found, full_rank_pilot, solve_tall, tall_problem
-from ..fit.gradients import wants_gradient
-from ..ops.gradients import refusing, tracked
-from ..rows.base import Rows
-from ..sketches import Sketch
-from ..sketches.arguments import resolve_seed
+from ..ops import refusing, tracked
+from ..rows import Rows
+from ..sketches import Sketch, resolve_seed
 
 _NAME = "sketch_and_solve"
 
@@ -31,18 +28,15 @@ def sketch_and_solve(
 
     Equivalent to `torch.linalg.lstsq(S @ A, S @ b).solution`, and so is its gradient.
     """
-    seed = resolve_seed(seed)
-    solver = functools.partial(_solve, sketch=sketch, seed=seed)
-    if not wants_gradient((A, b)):
-        return solve_tall(_NAME, A, b, sketch, solver)
-    problem = tall_problem(_NAME, A, b, sketch)
-    if problem.is_sparse or (sketch is None and is_short(*problem.A.shape)):
-        return solve_tall(_NAME, A, b, sketch, solver)
+    seed, name = resolve_seed(seed), f"torchsketch.{_NAME}"
+    problem = tall_problem(_NAME, A, b, sketch) if wants_gradient((A, b)) else None
+    if not problem or problem.is_sparse or (sketch is None and is_short(*problem.A.shape)):
+        return solve_tall(_NAME, _solve, A, b, sketch, seed)
     S = default_sketch(problem.rows(), seed) if sketch is None else sketch
     with contextlib.suppress(torch.linalg.LinAlgError):
-        return solve_tall(_NAME, S(A, offset=0), S(b, offset=0), None, _solve_sketched)
+        return solve_tall(_NAME, _solve_sketched, S(A, offset=0), S(b, offset=0), None, 0)
     # The sketch may have left the range. A itself tells whether there is an answer, or why not.
-    x, name = solve_tall(_NAME, A.detach(), b.detach(), sketch, solver), f"torchsketch.{_NAME}"
+    x = solve_tall(_NAME, _solve, A.detach(), b.detach(), sketch, seed)
     return refusing(name, x.clone(), tracked(name, (A, b)))
 
 
@@ -51,7 +45,7 @@ def _solve(rows: Rows, sketch: Sketch | None, seed: int) -> Found:
     return pilot.solution(), pilot.R  # R0 x = z
 
 
-def _solve_sketched(rows: Rows) -> Found:
+def _solve_sketched(rows: Rows, *_: object) -> Found:
     pilot = from_reduced(rows, *rows.sample(rows.d or 1).weighted(rows.wide)[1:3])
     if revealed_rank(pilot.R, rank_cutoff(rows.n, rows.dtype), pilot.growth) < rows.n:
         raise torch.linalg.LinAlgError("A is rank-deficient, or the sketch lost rank")

@@ -9,7 +9,6 @@ from tests.support import backward_error, error, gelsd
 from torchsketch.ops import binaries, costs, cuda
 from torchsketch.rows import sparse
 from torchsketch.rows.arrays import ArrayRows
-from torchsketch.rows.passes import gram_sums, residual_sums
 
 pytestmark = pytest.mark.cuda
 
@@ -169,12 +168,12 @@ def test_sparse_passes_neither_sort_nor_wait(monkeypatch):
     A = torch.randn(3000, 30).double() * (torch.rand(3000, 30) < 0.2)
     rows = ArrayRows(A.to_sparse_csr().cuda(), A.sum(1).cuda(), A.dtype, torch.device("cuda", 0))
     with standin.record() as seen:
-        sums = residual_sums(rows, rows.zeros(30, 1) + 2)
+        sums = rows.residuals(rows.zeros(30, 1) + 2)
     assert not seen.syncs and not {"sort", "_coalesce"} & set(seen.aten)
     assert error(sums.gradient[:, 0], -A.T @ A.sum(1)) < 1e-14
     monkeypatch.setattr(sparse, "_TERMS", 20_000)  # of some 120,000
     with standin.record() as seen:
-        G = gram_sums(rows)[0]
+        G = rows.gram()[0]
     assert seen.aten.count("_sparse_sparse_matmul") > 4 and error(G, A.T @ A) < 1e-14
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.factorise import substituted
+from ..ops import substituted
 
 
 class Factorisation(torch.autograd.Function):

@@ -1,17 +1,67 @@
-"""The options that every kind of `lstsq` takes."""
+"""The way into a solver: its options, their checks, and `torch.compile`."""
 
+import functools
 import math
 import numbers
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..inputs import as_tensor, working_device
-from ..rows.arrays import check_not_negative
-from ..sketches.arguments import resolve_seed
+from ..ops import free_memory, transformed
+from ..rows import Rows, check_not_negative
+from ..sketches import resolve_seed
 from .result import LstsqReport
+
+Params = ParamSpec("Params")
+Result = TypeVar("Result")
+
+# Smaller factors are not worth asking for the free memory. A solve holds about so many at once.
+_CHECKED_ORDER, _FACTORS_HELD = 2048, 5
+
+
+def eager(solver: Callable[Params, Result]) -> Callable[Params, Result]:
+    """Keeps `torch.compile` out: a solver branches on its data, and must raise what it raises."""
+
+    def quiet(*args: Params.args, **kwargs: Params.kwargs) -> Result:
+        with np.errstate(all="ignore"):  # a verdict may hold NaN and Inf
+            return solver(*args, **kwargs)
+
+    disabled = functools.cache(lambda: torch.compiler.disable(quiet))
+
+    @functools.wraps(solver)
+    def call(*args: Params.args, **kwargs: Params.kwargs) -> Result:
+        # Importing the compiler takes seconds, and nothing is compiled before that is done.
+        if "torch._dynamo" not in sys.modules:
+            return quiet(*args, **kwargs)
+        hidden = torch.compiler.disable(quiet) if torch.compiler.is_compiling() else disabled()
+        return hidden(*args, **kwargs)
+
+    return call
+
+
+def check_factor_fits(rows: Rows, order: int | None = None) -> None:
+    """A sparse matrix can be small beside its dense factor, which by default is its triangle."""
+    height = min(rows.d or rows.n, rows.n) if rows.ridge is None else rows.n
+    order = order or math.isqrt(height * rows.n)
+    room = free_memory(rows.device) if rows.is_sparse and order > _CHECKED_ORDER else math.inf
+    each = _FACTORS_HELD * rows.wide.itemsize
+    if each * order**2 > room:
+        raise ValueError(
+            f"this sparse A needs dense factors of order {order}, which take "
+            f"{each * order**2 >> 20} MiB, and the {int(room) >> 20} MiB that are free allow an "
+            f"order of {math.isqrt(int(room) // each)}; use an iterative solver such as "
+            "scipy.sparse.linalg.lsmr, or fewer columns"
+        )
+
+
+def wants_gradient(operands: Iterable[object]) -> bool:
+    followed = [t for t in operands if getattr(t, "requires_grad", False)]
+    return (bool(followed) and torch.is_grad_enabled()) or transformed()
 
 
 class Options(NamedTuple):

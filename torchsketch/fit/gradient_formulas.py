@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from ..factors.factor import triangular_inverse
-from ..ops.lapack import torch_qr
-from ..rows.scaling import unit_ratios
+from ..ops import torch_qr
+from ..rows import unit_ratios
 from .least_norm import Part, relative_units
+from .problem import Problem
+from .qr_and_svd import thin_qr
 
 # Where a dropped singular value is more than rounding, each step makes one more order exact.
 _EXACT_ORDERS = 4
@@ -30,6 +32,7 @@ class Basis(NamedTuple):
     free: list[int] | None = None  # with a ridge, the columns that it leaves out
     parts: Sequence[Part] = ()
     has_gap: bool = True  # only rounding was dropped
+    is_whitener: bool = False  # R stands for the whitener of least norm
 
 
 class Data(NamedTuple):
@@ -47,9 +50,10 @@ class Data(NamedTuple):
     def times_H(self, t: Tensor) -> Tensor:
         return self.A.mH @ self.weighted(self.A @ t) + self.penalised(t)
 
-    def cleaned(self, dtype: torch.dtype) -> "Data":
+    def cleaned(self, dtype: torch.dtype, is_finite: bool = False) -> "Data":
         """A row of weight zero may hold anything."""
-        A, b = (t if self.weights is None else t.where(t.isfinite(), 0) for t in self[:2])
+        is_finite = is_finite or self.weights is None
+        A, b = (t if is_finite else t.where(t.isfinite(), 0) for t in self[:2])
         return self._replace(A=A.to(dtype), b=b.to(dtype))
 
     def compressed(self) -> "Data":
@@ -59,7 +63,7 @@ class Data(NamedTuple):
             return self
         M = torch.cat([self.A, self.b], -1)
         M = M if self.weights is None else M * self.weights.sqrt().unsqueeze(-1)
-        T = torch_qr(M.detach()).Q.mH @ M
+        T = thin_qr(Problem.of_matrix(M.detach()), 0)[0].mH @ M
         return Data(T[..., :n], T[..., n:], None, self.ridge)
 
     def in_units(self, of_A: Tensor, of_b: Tensor) -> "Data":

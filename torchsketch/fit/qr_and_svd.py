@@ -1,4 +1,4 @@
-"""What the factorisations share: Householder's QR, and for a tall matrix Cholesky QR."""
+"""The ways to a thin QR or SVD: Householder's, and for a tall matrix Cholesky QR."""
 
 import functools
 import math
@@ -9,25 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..factors.orthogonal import Finish, orthogonalised
+from .. import ops
+from ..factors.choice import exact_factor
+from ..factors.orthogonal import Finish, orthogonalised, with_positive_diagonal
 from ..factors.pilot import from_sketch, is_short
 from ..inputs import converted, is_dense_tensor, is_sparse
-from ..ops.factorise import small_qr
-from ..ops.gradients import transformed
-from ..ops.lapack import torch_qr
-from ..ops.precision import no_autocast, product_dtype, wide_dtype
-from ..rows import sparse
-from ..rows.arrays import member_name
-from ..rows.base import Rows
-from ..rows.scaling import within_range
-from ..sketches.arguments import check_fits
-from .calls import check_factor_fits
-from .factor_gradients import Factorisation
-from .gradients import wants_gradient
-from .problem import Problem
+from ..rows import Rows, require_finite, sparse, within_range
+from ..sketches import check_fits
+from .arguments import check_factor_fits, wants_gradient
+from .problem import Problem, unflattened
+from .qr_and_svd_gradients import Factorisation, qr_gradient, svd_gradient
 
 # A smaller matrix takes torch less time than our Python takes.
-LEAST_BYTES = 2**21
+_LEAST_BYTES = 2**21
 # With so many columns a row and so many bytes, a product with Q is faster than its reflections.
 _LONG, _LONG_BYTES = 4, 2**18
 _REAL = torch.float32, torch.float64
@@ -37,23 +31,18 @@ def is_bare(A: Any, seed: object) -> bool:
     """Whether A needs no converting and has no gradient. Our checks cost as much as a small QR."""
     plain = type(A) is Tensor and A.is_cpu and A.layout == torch.strided and A.dtype in _REAL
     usual = plain and A.ndim >= 2 and type(seed) is int and not seed
-    return usual and not A.requires_grad and not transformed()
+    return usual and not A.requires_grad and not ops.transformed()
+
+
+def is_small(A: Tensor) -> bool:
+    return A.numel() * A.itemsize < _LEAST_BYTES
 
 
 def is_tall(shape: tuple[int, ...], dtype: torch.dtype) -> bool:
     """Whether Cholesky QR beats Householder's. Under a transform, torch's rules take over."""
     d, n = shape[-2:]
-    large = d * n * dtype.itemsize >= LEAST_BYTES and math.prod(shape) > 0
-    return large and not is_short(d, n) and not transformed()
-
-
-def each_matrix(
-    problem: Problem, one: Callable[[Problem], tuple[Tensor, ...]]
-) -> tuple[Tensor, ...]:
-    """For members that are large. There is at least one."""
-    if not (batch := problem.batch()):
-        return one(problem)
-    return tuple(torch.stack(t).unflatten(0, batch) for t in zip(*problem.each(one), strict=True))
+    large = d * n * dtype.itemsize >= _LEAST_BYTES and math.prod(shape) > 0
+    return large and not is_short(d, n) and not ops.transformed()
 
 
 def as_dense(problem: Problem) -> Tensor:
@@ -63,19 +52,14 @@ def as_dense(problem: Problem) -> Tensor:
     return sparse.dense(A) if is_sparse(A := converted(A, problem.dtype, problem.b.device)) else A
 
 
-def require_finite_factor(A: Tensor, factor: Tensor | None) -> None:
+def require_finite_factor(A: Tensor | None, factor: Tensor | None) -> None:
     """Names what made a factor of A, or the attempt at one, fail."""
-    if transformed() or (factor is not None and factor.isfinite().all()):
+    if ops.transformed() or (factor is not None and factor.isfinite().all()):
         return
-    for *member, column in (~A.isfinite().all(-2)).nonzero()[:1].tolist():
-        batch = tuple(A.shape[:-2])
-        name = member_name(int(np.ravel_multi_index(member, batch)), batch) if batch else ""
-        where = f" in column {column}" if A.shape[-1] > 1 else ""
-        raise torch.linalg.LinAlgError(
-            f"{name}A contains NaN or Inf{where}; drop or fill those rows"
-        )
+    if A is not None and A.numel():
+        require_finite(Problem.of_matrix(A).rows(), (A * 0).sum(-2).real.reshape(-1, A.shape[-1]))
     if factor is not None:
-        raise torch.linalg.LinAlgError(f"R is too large for {A.dtype}; rescale A")
+        raise torch.linalg.LinAlgError(f"R is too large for {factor.dtype}; rescale A")
 
 
 def is_long(A: Tensor) -> bool:
@@ -86,9 +70,9 @@ def is_long(A: Tensor) -> bool:
 
 def long_qr(A: Tensor) -> tuple[Tensor, Tensor]:
     """The first columns of a wide A settle Q, and one product gives the rest of R."""
-    d, dtype = A.shape[-2], product_dtype(A)
-    Q, first = torch_qr(A[..., :d])
-    with no_autocast(A.device):
+    d, dtype = A.shape[-2], ops.product_dtype(A)
+    Q, first = ops.torch_qr(A[..., :d])
+    with ops.no_autocast(A.device):
         R = (Q.mH.to(dtype) @ A.to(dtype)).to(A.dtype)
     R[..., :d] = first
     return Q, R
@@ -96,10 +80,10 @@ def long_qr(A: Tensor) -> tuple[Tensor, Tensor]:
 
 def householder(A: Tensor) -> tuple[Tensor, Tensor]:
     """Checked, and with no negative diagonal entry."""
-    if not wants_gradient([A]) and (found := small_qr(A, False)):
+    if not wants_gradient([A]) and (found := ops.small_qr(A, False)):
         return found[0], found[1]
-    Q, R = long_qr(A) if is_long(A) else torch_qr(A)
-    if R.is_cpu and not R.requires_grad and not transformed():  # NumPy's calls cost far less
+    Q, R = long_qr(A) if is_long(A) else ops.torch_qr(A)
+    if R.is_cpu and not R.requires_grad and not ops.transformed():  # NumPy's calls cost far less
         q, r = Q.numpy(), R.numpy()
         if not np.isfinite(r.sum()):
             require_finite_factor(A, R)
@@ -126,7 +110,9 @@ def orthogonalise(problem: Problem, seed: int) -> tuple[Finish, Tensor]:
     ):
         return found
     Q, R = householder(as_dense(problem))
-    return lambda U: Q if U is None else (Q.to(U.dtype) @ U).to(Q.dtype), R.to(wide_dtype(R.dtype))
+    return lambda U: Q if U is None else (Q.to(U.dtype) @ U).to(Q.dtype), R.to(
+        ops.wide_dtype(R.dtype)
+    )
 
 
 def tall_factors(problem: Problem, seed: int, of_R: Callable[[Tensor], Any], gradient: Any) -> Any:
@@ -138,7 +124,44 @@ def tall_factors(problem: Problem, seed: int, of_R: Callable[[Tensor], Any], gra
         dtypes = {torch.float64: member.dtype.to_real(), R.dtype: member.dtype}
         return finish(U), *(t.to(dtypes.get(t.dtype, t.dtype)) for t in rest)
 
-    factorise = functools.partial(each_matrix, problem.checked(), one)
+    factorise = functools.partial(problem.checked().each, one)
     if wants_gradient([problem.A]):
         return Factorisation.apply(problem.A, factorise, gradient)
     return factorise()
+
+
+def thin_qr(problem: Problem, seed: int) -> tuple[Tensor, ...]:
+    if is_tall(problem.A.shape, problem.dtype):
+        return tall_factors(problem, seed, lambda R: (None, R), qr_gradient)
+    return householder(as_dense(problem))
+
+
+def triangle(problem: Problem, seed: int) -> Tensor:
+    """R alone, in float64."""
+
+    def one(part: Problem) -> tuple[Tensor]:
+        check_factor_fits(rows := part.rows())
+        R, roots = exact_factor(rows, seed)
+        R = (R * roots.unsqueeze(-2) * roots.unsqueeze(-2))[..., : rows.d, :]
+        require_finite_factor(None, R.to(rows.dtype))
+        return (unflattened(with_positive_diagonal(R), part.batch()),)
+
+    if is_tall((problem := problem.checked()).A.shape, problem.dtype):
+        return problem.each(one)[0]
+    return one(problem._replace(A=as_dense(problem)))[0]
+
+
+def is_oblong(shape: tuple[int, ...], dtype: torch.dtype) -> bool:
+    """Whether A or its adjoint is tall."""
+    return is_tall((*shape[:-2], max(shape[-2:]), min(shape[-2:])), dtype)
+
+
+def oblong_svd(problem: Problem, seed: int) -> tuple[Tensor, ...]:
+    if problem.A.shape[-2] >= problem.A.shape[-1]:
+        return tall_factors(problem, seed, ops.accurate_svd, svd_gradient)
+    try:
+        V, S, Uh = oblong_svd(Problem.of_matrix((A := as_dense(problem)).mH), seed)
+    except torch.linalg.LinAlgError:
+        require_finite_factor(A, None)  # which names the column of A itself
+        raise
+    return Uh.mH.resolve_conj(), S, V.mH.resolve_conj()
