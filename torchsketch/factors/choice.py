@@ -59,20 +59,23 @@ def _looks_benign(rows: Rows) -> bool:
     return bool(cholesky(widened(rows), G, limit).contraction <= USABLE)
 
 
-def folds_first(rows: Rows, *, exact: bool = False) -> bool:
+def native_op_pays(rows: Rows) -> bool:
+    """Whether it is faster than a Gram matrix from here. On a CPU it may try one of its own."""
     d, n, m = rows.d or 0, rows.n, rows.m
-    if rows.most_passes == 1 or not n or (rows.d is not None and d < n and rows.ridge is None):
-        return True
-    if rows.is_sparse:
+    if not can_fold(n, m, rows.dtype, rows.device):
         return False
-    if can_fold(n, m, rows.dtype, rows.device):
-        if rows.device.type == "cuda":  # a stream's blocks cost more to bring than to fold
-            pays = fold_beats_gram(math.prod(rows.batch) * d, n, m, rows.dtype, rows.device)
-        else:
-            small = rows.d is not None and d * n * (n + 2 * m) <= _SMALL_WORK
-            pays = n + 2 * m <= _NARROW or small or bool(rows.batch)
-        if pays:
-            return True
+    if rows.device.type == "cuda":  # a stream's blocks cost more to bring than to fold
+        return fold_beats_gram(math.prod(rows.batch) * d, n, m, rows.dtype, rows.device)
+    small = rows.d is not None and d * n * (n + 2 * m) <= _SMALL_WORK
+    return n + 2 * m <= _NARROW or small or bool(rows.batch)
+
+
+def folds_first(rows: Rows, *, exact: bool = False) -> bool:
+    is_wide = rows.d is not None and rows.d < rows.n and rows.ridge is None
+    if rows.most_passes == 1 or not rows.n or is_wide:
+        return True
+    if rows.is_sparse or native_op_pays(rows):
+        return not rows.is_sparse
     if rows.most_passes or rows.batch:
         return exact
     return _is_squarish(rows) and (exact or (rows.can_sample and not _looks_benign(rows)))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..factors.choice import native_op_pays
 from ..factors.factor import growth_of, norms
 from ..factors.fold import Triangle, fold, in_units, with_ridge
 from ..factors.rank import doubtful_growth, rank_cutoff
@@ -78,7 +79,8 @@ def _of_full_rank(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
         T, roots = in_units(block)
         plain = Triangle(torch.nn.functional.pad(T, (0, 0, 0, 1)), roots, n)
         return _in_torch(rows, plain, rule.doubtful, may_refine)
-    limits = rule.doubtful, *fold_rule(d, n, rows.dtype, rule.rcond is not None)
+    *refining, gram = fold_rule(d, n, rows.dtype, rule.rcond is not None)
+    limits = rule.doubtful, *refining, gram * native_op_pays(rows)  # or one has been ruled out
     T, roots, x, squares, flags = ops.fold_solve(*block[1:], rows.ridge, limits)
     return Triangle(T, roots, n), x, squares, flags
 

@@ -11,8 +11,8 @@ from .lapack import accurate_svd, accurate_svdvals
 # The flags of a solve by the fold. csrc/common/params.h has the same.
 DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, REFINED, BY_GRAM = 1, 2, 4, 8, 16, 32
 
-# Beyond these, the triangles in a CPU's lanes leave its level-2 cache.
-_CPU_COLUMNS, _CPU_SIDE_ENTRIES = 128, 2**15
+# Beyond these, a CPU's triangles leave its level-2 cache, and LAPACK's blocks are the faster.
+_CPU_COLUMNS, _CPU_COMPLEX_COLUMNS, _CPU_SIDE_ENTRIES = 256, 128, 2**15
 # Jacobi's sweeps cost a CPU more than LAPACK's SVD beyond this shape.
 _CPU_JACOBI = 256, 32
 # LAPACK's blocked QR is the faster beyond so many entries. With pivoting it has no blocks, and the
@@ -34,7 +34,8 @@ def can_fold(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
     if n < 1 or not _has_kernels(device):
         return False
     if device.type == "cpu":
-        return n <= _CPU_COLUMNS and n * m <= _CPU_SIDE_ENTRIES
+        most = _CPU_COMPLEX_COLUMNS if dtype.is_complex else _CPU_COLUMNS
+        return n <= most and n * m <= _CPU_SIDE_ENTRIES
     return n + m <= _CUDA_COLUMNS and not dtype.is_complex
 
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "fold_rows.h"
+#include "triangles.h"
 
 namespace sketch::cpu {
 namespace {
@@ -20,19 +21,23 @@ double root_of_column(const FoldParams& p, int64_t member, int64_t column) {
   double largest = 0;
   for (int64_t i = 0; i < matrix.rows; ++i, entry += matrix.row_stride) {
     const double weight = p.weights.data ? *p.weights.at<double>(member, i) : 1;
-    for (int which = 0; which <= p.complex; ++which) {
-      if (weight == 0 || entry[which] == 0) continue;
-      const double size = std::sqrt(std::abs(double(entry[which]))) * std::sqrt(std::sqrt(weight));
+    for (int which = 0; weight != 0 && which <= p.complex; ++which) {
+      double size = std::abs(double(entry[which]));
+      if (p.weights.data) size = std::sqrt(size) * std::sqrt(std::sqrt(weight));
       if (!(size < HUGE_VAL)) return HUGE_VAL;
       largest = greater(largest, size);
     }
   }
-  return power_near(largest);
+  return power_near(p.weights.data ? largest : std::sqrt(largest));
 }
 
 // Takes the groups of one thread in turn.
 template <class N>
 class alignas(kLineBytes) FoldSolver {
+  using Real = RealOf<N>;
+  using Mask = typename LanesOf<N>::Mask;
+  static constexpr int kWidth = LanesOf<N>::kWidth;
+
  public:
   FoldSolver(const Context& context, const FoldParams& p, const FoldPlan& plan, int64_t team,
              int64_t width)
@@ -43,11 +48,11 @@ class alignas(kLineBytes) FoldSolver {
         m_(cols_ - n_),
         width_(width),
         folder_(context, p, plan, team),
-        x_(context.workspace.take<N>(3 * n_ * m_ + n_ + (p.ridge.data ? 2 * plan.size : 0))),
+        x_(context.workspace.take<N>(3 * n_ * m_ + 1 + (p.ridge.data ? 2 * plan.size : 0))),
         base_(x_ + n_ * m_),
         step_(base_ + n_ * m_),
-        row_(step_ + n_ * m_),
-        penalised_(row_ + n_),
+        penalised_(step_ + n_ * m_),
+        room_(context.workspace.take<RoomOf<N>>(n_)),
         known_(context.workspace.take<N>(p.rule.gram > 0 ? plan.size : 1)),
         halves_(context.workspace.take<Real>(5 * cols_)),
         shrink_(halves_ + cols_),
@@ -62,7 +67,8 @@ class alignas(kLineBytes) FoldSolver {
     for (int lane = 0; lane < kWidth; ++lane)
       group_.members[lane] = first + lesser(lane, live_ - 1);
     status_ = Mask{};
-    bool by_gram = p_.rule.gram > 0 && n_ >= kLeastGramColumns && p_.a.rows >= 2 * n_;
+    bool by_gram =
+        p_.rule.gram > 0 && n_ >= kLeastGramColumns && p_.a.rows >= kGramRowsAColumn * n_;
     N* plain = folder_.fold(group_, by_gram ? Products::kAll : Products::kNone);
     if (by_gram) factorise_products(plain, n_, cols_);
     Real growth = by_gram ? growth_of(plain) : Real{};
@@ -77,7 +83,7 @@ class alignas(kLineBytes) FoldSolver {
 
     if (!by_gram || triangle != plain) growth = growth_of(triangle);
     status_ |= ~(growth <= p_.rule.doubtful) & int64_t{kDoubtful};
-    substitute(triangle, x_);
+    substitute(triangle, n_, m_, x_);
     if (by_gram && p_.a.dtype == Dtype::kFloat64) {
       std::fill_n(wanted_, m_, ~Mask{});
       std::copy_n(plain, plan_.size, known_);
@@ -104,7 +110,7 @@ class alignas(kLineBytes) FoldSolver {
   // is brought to them afterwards, by `shrink_`.
   bool choose_units() {
     for (int64_t k = 0; k < cols_; ++k) {
-      const Real size = folder_.size(k), one = splat(1.0);
+      const Real size = folder_.size(k), one = Real{} + 1;
       // Only a weight can make a product underflow to zero.
       const Mask empty = p_.weights.data ? Mask{} : size == 0;
       const Mask suspect = ~(in_range(size) | empty);
@@ -174,36 +180,7 @@ class alignas(kLineBytes) FoldSolver {
     }
   }
 
-  // Also takes the norms of the columns.
-  Real growth_of(N* r) const {
-    const int64_t n = n_, cols = cols_;
-    Real total{};
-    for (int64_t i = 0; i < n; ++i) {
-      Real squares{}, inverse_squares{};
-      for (int64_t t = 0; t <= i; ++t) squares = add_square(r[t * cols + i], squares);
-      scale_[i] = root(squares);
-      std::fill_n(row_ + i, n - i, N{});
-      real(row_[i]) = scale_[i];
-      for (int64_t k = i; k < n; ++k) {
-        const N entry = row_[k] / real(r[k * cols + k]);
-        inverse_squares = add_square(entry, inverse_squares);
-        for (int64_t t = k + 1; t < n; ++t) row_[t] = less_product(entry, r[k * cols + t], row_[t]);
-      }
-      total += inverse_squares;
-    }
-    return root(total);
-  }
-
-  void substitute(N* r, N* x) const {
-    const int64_t n = n_, m = m_, cols = cols_;
-    for (int64_t i = n - 1; i >= 0; --i) {
-      for (int64_t c = 0; c < m; ++c) {
-        N sum = r[i * cols + n + c];
-        for (int64_t k = n - 1; k > i; --k) sum = less_product(r[i * cols + k], x[k * m + c], sum);
-        x[i * m + c] = sum / real(r[i * cols + i]);
-      }
-    }
-  }
+  Real growth_of(N* r) const { return cpu::growth_of(r, n_, cols_, scale_, room_); }
 
   bool wants_refinement(N* triangle, Real growth) {
     const Mask matters = (growth > p_.rule.benign) & (growth < HUGE_VAL);
@@ -229,40 +206,41 @@ class alignas(kLineBytes) FoldSolver {
     group_.x = base_;
     N* const plain = folder_.fold(group_, known ? Products::kSides : Products::kNone);
     if (known) factorise_products(plain, n_, cols_, known);
-    substitute(with_ridge(plain, step_), x_);
+    substitute(with_ridge(plain, step_), n_, m_, x_);
     for (int64_t i = 0; i < n_ * m_; ++i) x_[i] = x_[i] + step_[i];
     return plain;
   }
 
-  // In the caller's units and type, with the residuals of the x that was rounded so.
+  // In the caller's units and type, with the residuals of the x that was rounded so. It overwrites
+  // the right-hand sides of `plain`.
   template <class Out>
   void store_solution(N* plain) {
     const int64_t n = n_, m = m_, cols = cols_;
     const bool rescaled = any(status_ & int64_t{kRescaled});
-    for (int64_t c = 0; c < m; ++c) {
-      for (int64_t i = 0; i < n; ++i) {
-        row_[i] = x_[i * m + c];
+    for (int64_t i = 0, at = 0; i < n; ++i) {
+      for (int64_t c = 0; c < m; ++c, ++at) {
+        N rounded = x_[at];
         for (int lane = 0; lane < live_; ++lane) {
           const int64_t member = group_.members[lane];
           const double* const roots = p_.roots + member * cols;
           const double ratio =
               rescaled ? std::clamp(roots[n + c] / roots[i], 0x1p-1022, 0x1p1023) : 1;
           for (int which = 0; which < kParts<N>; ++which) {
-            const Out entry = Out(part(x_[i * m + c], which)[lane] * ratio * ratio);
-            static_cast<Out*>(p_.x)[((member * n + i) * m + c) * kParts<N> + which] = entry;
+            const Out entry = Out(part(x_[at], which)[lane] * ratio * ratio);
+            static_cast<Out*>(p_.x)[(member * n * m + at) * kParts<N> + which] = entry;
             if (!std::isfinite(entry)) status_[lane] |= kOverflow;
             if (rescaled || sizeof(Out) < sizeof(double))
-              part(row_[i], which)[lane] = entry / ratio / ratio;
+              part(rounded, which)[lane] = entry / ratio / ratio;
           }
         }
-        row_[i] = row_[i] * shrink_[i] - (group_.x ? base_[i * m + c] : N{});
+        step_[at] = rounded * shrink_[i] - (group_.x ? base_[at] : N{});
       }
+    }
+    for (int64_t i = 0; i < n; ++i)
+      subtract_products(plain + i * cols + n, plain + i * cols + i, step_ + i * m, n - i, m);
+    for (int64_t c = 0; c < m; ++c) {
       Real squares = real(plain[n * cols + n + c]);
-      for (int64_t i = 0; i < n; ++i) {
-        N sum = plain[i * cols + n + c];
-        for (int64_t k = i; k < n; ++k) sum = less_product(plain[i * cols + k], row_[k], sum);
-        squares = add_square(sum, squares);
-      }
+      for (int64_t i = 0; i < n; ++i) squares = add_square(plain[i * cols + n + c], squares);
       for (int lane = 0; lane < live_; ++lane) {
         const double unit = p_.roots[group_.members[lane] * cols + n + c];
         static_cast<Out*>(p_.squares)[group_.members[lane] * m + c] =
@@ -275,7 +253,9 @@ class alignas(kLineBytes) FoldSolver {
   const FoldPlan& plan_;
   const int64_t n_, cols_, m_, width_;  // the last counts the members of a group
   TeamFolder<N> folder_;
-  N *const x_, *const base_, *const step_, *const row_, *const penalised_, *const known_;
+  N *const x_, *const base_, *const step_, *const penalised_;
+  RoomOf<N>* const room_;
+  N* const known_;
   Real *const halves_, *const shrink_, *const scale_, *const ridge_;
   Mask* const wanted_;
   Group<N> group_;
@@ -285,11 +265,13 @@ class alignas(kLineBytes) FoldSolver {
 
 template <class N>
 void fold_batch(const Context& context, const FoldParams& p) {
-  const FoldPlan plan(p, sizeof(N));
+  constexpr int kWidth = LanesOf<N>::kWidth;
+  const FoldPlan plan(p, N{});
   // Members that take turns share only the end of their work, which must not idle a thread.
   const bool few = plan.shared && p.members < kWidth * kTasksPerWorker / 2 * context.threads;
   const int64_t width = few ? 1 : kWidth, groups = ceil_div(p.members, width);
-  const double products = double(plan.rows + plan.n + 16) * (plan.n + 8) * plan.cols * kParts<N>;
+  const double products =
+      double(plan.rows + plan.n + 16) * (plan.n + 8) * plan.cols * sizeof(N) / sizeof(Real);
   // The threads take a group each or all work on one, whichever ends sooner.
   const int64_t team = lesser(workers_for_products(context, products), plan.leaves);
   int64_t workers =
@@ -305,7 +287,10 @@ void fold_batch(const Context& context, const FoldParams& p) {
 }
 
 void run_fold(const Context& context, const FoldParams& p) {
-  p.complex ? fold_batch<Complex>(context, p) : fold_batch<Real>(context, p);
+  if (p.complex) return fold_batch<Complex>(context, p);
+  const bool idles = p.members <= kWidth / 2 && !FoldPlan(p, Real{}).shared;
+  const bool single = p.a.cols >= (idles ? kIdleSingleColumns : kSingleColumns);
+  single ? fold_batch<Single>(context, p) : fold_batch<Real>(context, p);
 }
 
 }  // namespace

@@ -1,29 +1,32 @@
 // Brings the rows of [A b] into lanes, and folds them in a tree.
 //
 // The lanes take either a member of a batch each, or the rows of one member in turn, whose lanes
-// are then joined beside those of other members. That choice and the tree depend on the shape of a
-// member alone, so its fold has the same bits in any batch and on any number of threads.
+// are then joined beside those of other members. With `Single` they take its columns. The tree
+// depends on the shape of a member alone, so its fold has the same bits on any number of threads.
 #pragma once
 
 #include "member_sums.h"
-#include "reflections.h"
+#include "single_reflections.h"
 
 namespace sketch::cpu {
 namespace {
 
 struct FoldPlan {
-  int64_t n, cols, size;              // the last of a triangle
+  int64_t n, cols, size, pitch;       // the last two of a triangle, and of a row of a block
   bool shared;                        // the lanes share a member
   int64_t rows, block, leaf, leaves;  // in each lane
 
-  FoldPlan(const FoldParams& p, int64_t number_bytes)
+  template <class N>
+  FoldPlan(const FoldParams& p, N)
       : n(p.a.cols),
         cols(n + p.b.cols),
         size((n + 1) * cols),
+        pitch(block_pitch<N>(cols)),
         // Joining the lanes costs about as much as folding n rows in each.
-        shared(p.a.rows >= kWidth * (2 * n + kMostFoldRows)),
+        shared(!kIsSingle<N> && p.a.rows >= kWidth * (2 * n + kMostFoldRows)),
         rows(shared ? ceil_div(p.a.rows, kWidth) : p.a.rows) {
-    block = std::clamp(kFoldBlockBytes / (cols * number_bytes), kLeastFoldRows, kMostFoldRows);
+    const int64_t bytes = kIsSingle<N> ? kSingleBlockBytes : kFoldBlockBytes;
+    block = std::clamp(bytes / (pitch * int64_t{sizeof(N)}), kLeastFoldRows, kMostFoldRows);
     if (rows > 0) block = ceil_div(rows, ceil_div(rows, block));
     leaf = block * greater(kBlocksPerLeaf, ceil_div(2 * n, block));
     leaves = greater<int64_t>(ceil_div(rows, leaf), 1);
@@ -33,10 +36,10 @@ struct FoldPlan {
 // What one round of the lanes folds.
 template <class N>
 struct Group {
-  int64_t members[kWidth];
-  int live;                      // the lanes with a member of their own. The others repeat the last
-  const Real* halves = nullptr;  // each column is multiplied by the square of its own, if any
-  const N* x = nullptr;          // n x m, for those columns. With it, b - A x stands for b
+  int64_t members[LanesOf<N>::kWidth];
+  int live;  // the lanes with a member of their own. The others repeat the last
+  const RealOf<N>* halves = nullptr;  // each column is multiplied by the square of its own, if any
+  const N* x = nullptr;               // n x m, for those columns. With it, b - A x stands for b
 };
 
 // out[i * pitch + c] gets element i * step + c * stride of each lane, for c < cols.
@@ -73,6 +76,20 @@ SKETCH_INLINE void read_lanes(const In* const (&from)[kWidth], int64_t step, int
         out[i * pitch + c] = gathered;
       }
     }
+  }
+}
+
+template <class In>
+SKETCH_INLINE void read_lanes(const In* const (&from)[1], int64_t step, int64_t stride,
+                              int64_t rows, int64_t cols, Single* to, int64_t pitch) {
+  double* const out = reinterpret_cast<double*>(to);
+  const int64_t whole = stride == 1 ? cols / kWidth * kWidth : 0;
+  for (int64_t i = 0; i < rows; ++i) {
+    for (int64_t c = 0; c < whole; c += kWidth)
+      store(out + i * pitch + c, load_wide(from[0] + i * step + c));
+  }
+  for (int64_t c = whole; c < cols; ++c) {
+    for (int64_t i = 0; i < rows; ++i) out[i * pitch + c] = from[0][i * step + c * stride];
   }
 }
 
@@ -116,13 +133,19 @@ class Tree {
 // One thread's share of the rows.
 template <class N>
 class RowFolder {
+  using Real = RealOf<N>;
+  using Mask = typename LanesOf<N>::Mask;
+  static constexpr int kWidth = LanesOf<N>::kWidth;
+
  public:
   RowFolder(Workspace& workspace, const FoldParams& p, const FoldPlan& plan)
       : tree(workspace, plan),
-        sizes(workspace.take<N>((plan.block + 1) * plan.cols)),
+        sizes(workspace.take<N>((plan.block + 1) * plan.pitch)),
         p_(p),
         plan_(plan),
-        block_(sizes + plan.cols) {}
+        block_(sizes + plan.pitch) {
+    if (kIsSingle<N>) std::fill_n(sizes, (plan.block + 1) * plan.pitch, N{});  // for the padding
+  }
 
   N* fold(const Group<N>& group, Range leaves) {
     for (int64_t leaf = leaves.begin; leaf < leaves.end; ++leaf) {
@@ -149,16 +172,17 @@ class RowFolder {
     const int64_t whole = plan_.shared ? lesser(rows, a.rows / kWidth - top) : rows;
     if (whole > 0) read<In>(group, top, whole, block_);
     if (whole < rows) {
-      N* const last = block_ + whole * plan_.cols;
+      N* const last = block_ + whole * plan_.pitch;
       read<In>(group, top + whole, 1, last);
-      const Mask exists = lane_numbers() < a.rows % kWidth;
+      const Mask exists = numbers_of<N>() < a.rows % kWidth;
       for (int64_t k = 0; k < plan_.cols; ++k) last[k] = choose(exists, last[k], N{});
     }
     if (group.x) subtract_fit(group.x, rows);
     // The same share of the next block, or of the next group, if A is one stretch of memory.
     const bool dense = a.row_stride == a.cols * kParts<N>;
-    const In* const ahead = plan_.shared ? a.of<In>(group.members[0], (top + rows) * kWidth, 0)
-                                         : a.of<In>(group.members[kWidth - 1] + 1, top * kWidth, 0);
+    const In* const ahead = plan_.shared || kIsSingle<N>
+                                ? a.of<In>(group.members[0], (top + rows) * kWidth, 0)
+                                : a.of<In>(group.members[kWidth - 1] + 1, top * kWidth, 0);
     tree.reflector.fold(triangle, block_, rows, sizes, ahead,
                         dense ? rows * kWidth * a.row_stride * sizeof(In) : 0);
   }
@@ -174,7 +198,7 @@ class RowFolder {
       for (int lane = 0; lane < kWidth; ++lane)
         from[lane] = matrix->of<In>(group.members[lane], row_of(lane), 0);
       Real* const to = reinterpret_cast<Real*>(matrix == &p_.a ? out : out + plan_.n);
-      const int64_t step = turn * matrix->row_stride, pitch = cols * kParts<N>;
+      const int64_t step = turn * matrix->row_stride, pitch = plan_.pitch * kParts<N>;
       if (kParts<N> == 1 || matrix->col_stride == 2) {
         read_lanes(from, step, matrix->col_stride / kParts<N>, rows, matrix->cols * kParts<N>, to,
                    pitch);
@@ -192,8 +216,8 @@ class RowFolder {
         from[lane] = p_.weights.template at<double>(group.members[lane], row_of(lane));
       read_lanes(from, turn * p_.weights.col_stride, 0, rows, 1, weights, 1);
     }
-    for (int64_t i = 0; i < rows; ++i, out += cols) {
-      const Real factor = p_.weights.data ? root(weights[i]) : splat(1.0);
+    for (int64_t i = 0; i < rows; ++i, out += plan_.pitch) {
+      const Real factor = p_.weights.data ? root(weights[i]) : Real{} + 1;
       const Mask absent = factor == 0;
       for (int64_t k = 0; k < cols; ++k) {
         // Half of the scaling before the weight and half after: then neither leaves the range.
@@ -211,13 +235,8 @@ class RowFolder {
 
   void subtract_fit(const N* x, int64_t rows) const {
     const int64_t n = plan_.n, m = plan_.cols - n;
-    for (N* row = block_; row < block_ + rows * plan_.cols; row += plan_.cols) {
-      for (int64_t c = 0; c < m; ++c) {
-        N residual = row[n + c];
-        for (int64_t k = 0; k < n; ++k) residual = less_product(row[k], x[k * m + c], residual);
-        row[n + c] = residual;
-      }
-    }
+    for (N* row = block_; row < block_ + rows * plan_.pitch; row += plan_.pitch)
+      subtract_products(row + n, row, x, n, m);
   }
 
   const FoldParams& p_;
@@ -228,6 +247,10 @@ class RowFolder {
 // All the rows of a group, by one thread or several.
 template <class N>
 class TeamFolder {
+  using Real = RealOf<N>;
+  using Mask = typename LanesOf<N>::Mask;
+  static constexpr int kWidth = LanesOf<N>::kWidth;
+
  public:
   TeamFolder(const Context& context, const FoldParams& p, const FoldPlan& plan, int64_t team)
       : context_(context),
@@ -236,22 +259,28 @@ class TeamFolder {
         span_(int64_t{1} << ceil_log2(ceil_div(plan.leaves, kTasksPerWorker * team))),
         tasks_(team > 1 ? ceil_div(plan.leaves, span_) : 0),
         parts_(context.workspace.take<N>(greater<int64_t>(tasks_, 1) * plan.size)),
-        lanes_(context.workspace.take<N>(plan.shared ? (kWidth + 1) * plan.size : 1)),
+        lanes_(context.workspace.take<N>(
+            plan.shared || kIsSingle<N> ? (kWidth + plan.shared) * plan.size : 1)),
         sizes_(context.workspace.take<Real>(2 * plan.cols)) {
     folders_.reserve(team);
     for (int64_t i = 0; i < team; ++i) folders_.emplace_back(context.workspace, p, plan);
-    if (plan.shared && kParts<N> == 1 && p.rule.gram > 0) sums_.emplace(context, p, team);
+    const bool tiles = kIsSingle<N> || (plan.shared && kParts<N> == 1);
+    if (tiles && p.rule.gram > 0) sums_.emplace(context, p, team);
   }
 
   // Each lane gets the triangle of its member.
   N* fold(const Group<N>& group, Products products = Products::kNone) {
     if (sums_ && products != Products::kNone) return sum_in_turn(group, products);
-    for (RowFolder<N>& folder : folders_) folder.tree.reflector.products = products;
-    N* const triangle = plan_.shared ? fold_in_turn(group) : fold_lanes(group, ~Mask{});
-    for (int64_t k = 0; products != Products::kNone && k < plan_.cols; ++k)
-      sizes_[k] = root(sizes_[k]);
-    reflector().products = Products::kNone;
-    return triangle;
+    if constexpr (kIsSingle<N>) {
+      return fold_lanes(group, ~Mask{});
+    } else {
+      for (RowFolder<N>& folder : folders_) folder.tree.reflector.products = products;
+      N* const triangle = plan_.shared ? fold_in_turn(group) : fold_lanes(group, ~Mask{});
+      for (int64_t k = 0; products != Products::kNone && k < plan_.cols; ++k)
+        sizes_[k] = root(sizes_[k]);
+      reflector().products = Products::kNone;
+      return triangle;
+    }
   }
 
   // The sum of the magnitudes in a column at the last fold, or its norm if that summed products.
@@ -266,7 +295,8 @@ class TeamFolder {
     for (int64_t k = 0; k < plan_.cols; ++k) {
       Real sum{};
       for (const RowFolder<N>& folder : folders_) sum += real(folder.sizes[k]);
-      sizes_[k] = choose(takers, plan_.shared ? lane_sum<double>(sum) : sum, sizes_[k]);
+      if constexpr (!kIsSingle<N>) sum = plan_.shared ? lane_sum<double>(sum) : sum;
+      sizes_[k] = choose(takers, sum, sizes_[k]);
     }
     return triangle;
   }
@@ -276,9 +306,9 @@ class TeamFolder {
     const Real* const x = reinterpret_cast<const Real*>(group.x);
     for (int lane = 0; lane < group.live; ++lane) {
       const double* const sums = sums_->of(group.members[lane], products, x, lane);
-      const Mask takers = lane_numbers() >= lane;
+      const Mask takers = numbers_of<N>() >= lane;
       for (int64_t i = 0; i < plan_.size; ++i)
-        entries[i] = choose(takers, splat(sums[i]), entries[i]);
+        entries[i] = choose(takers, sums[i] - Real{}, entries[i]);
     }
     for (int64_t k = 0; k < plan_.cols; ++k)
       sizes_[k] = root(entries[lesser(k, plan_.n) * plan_.cols + k]);

@@ -3,7 +3,7 @@
 // refinement takes out of an x in float64.
 #pragma once
 
-#include "lanes.h"
+#include "single.h"
 
 namespace sketch::cpu {
 namespace {
@@ -78,6 +78,7 @@ void add_products(N* triangle, const N* block, int64_t rows, int64_t n, int64_t 
 // taken from there, and only the right-hand sides are made.
 template <class N>
 void factorise_products(N* triangle, int64_t n, int64_t cols, const N* known = nullptr) {
+  using Real = RealOf<N>;
   N* const last = triangle + n * cols;
   for (int64_t j = 0; j < n; ++j) {
     N* const row = triangle + j * cols;
@@ -86,8 +87,8 @@ void factorise_products(N* triangle, int64_t n, int64_t cols, const N* known = n
     row[j] = from_real<N>(norm);
     for (int64_t k = known ? n : j + 1; k < cols; ++k) row[k] = row[k] * inverse;
     for (int64_t i = j + 1; i < n; ++i) {
-      N *const lower = triangle + i * cols, share = row[i] * splat(-1.0);
-      for (int64_t k = known ? n : i; k < cols; ++k) lower[k] = add_dot(share, row[k], lower[k]);
+      const int64_t k = known ? n : i;
+      subtract_multiple(triangle + i * cols + k, row[i], row + k, cols - k);
     }
     for (int64_t k = n; k < cols; ++k) real(last[k]) -= add_square(row[k], Real{});
   }

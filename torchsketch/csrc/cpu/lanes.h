@@ -43,7 +43,17 @@ struct Complex {
 };
 
 template <class N>
-constexpr int kParts = sizeof(N) / sizeof(Real);
+struct LanesOf {
+  using Real = cpu::Real;
+  using Mask = cpu::Mask;
+  static constexpr int kWidth = cpu::kWidth;
+};
+
+template <class N>
+using RealOf = typename LanesOf<N>::Real;
+
+template <class N>
+constexpr int kParts = sizeof(N) / sizeof(RealOf<N>);
 
 SKETCH_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 SKETCH_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
@@ -61,14 +71,14 @@ SKETCH_INLINE Real& real(Complex& x) { return x.re; }
 
 // Part 0 is the real one.
 template <class N>
-SKETCH_INLINE Real& part(N& x, int which) {
-  return reinterpret_cast<Real*>(&x)[which];
+SKETCH_INLINE RealOf<N>& part(N& x, int which) {
+  return reinterpret_cast<RealOf<N>*>(&x)[which];
 }
 
 template <class N>
-SKETCH_INLINE N from_real(Real x) {
+SKETCH_INLINE N from_real(RealOf<N> x) {
   N number{};
-  real(number) = x;
+  part(number, 0) = x;
   return number;
 }
 

@@ -25,7 +25,8 @@ class MemberSums {
 
   // In the layout of `Reflector`, in float64, until the next call. With an x, whose lane `lane` is
   // taken, b - A x stands for b.
-  const double* of(int64_t member, Products products, const Real* x, int lane) {
+  template <class V>
+  const double* of(int64_t member, Products products, const V* x, int lane) {
     p_.a.dtype == Dtype::kFloat64 ? add(of_double_, member, products, x, lane)
                                   : add(of_float_, member, products, x, lane);
     for (int64_t distance = 1; distance < parts_; distance *= 2) {
@@ -46,8 +47,8 @@ class MemberSums {
     for (int64_t i = 0; i < count; ++i) team.emplace_back(context_.workspace, n_, m_, true);
   }
 
-  template <class In>
-  void add(Team<In>& team, int64_t member, Products products, const Real* x, int lane) const {
+  template <class In, class V>
+  void add(Team<In>& team, int64_t member, Products products, const V* x, int lane) const {
     const int64_t n = n_, cols = n_ + m_, pitch = team[0].cols();
     const bool gram = products == Products::kAll;
     typename RowSums<In, double>::Pass pass{p_.a, p_.b, {}, x ? x_ : nullptr, gram};

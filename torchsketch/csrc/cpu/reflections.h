@@ -18,6 +18,13 @@ enum class Sweep { kFirst, kLeads, kFollows, kLast };
 template <class N>
 constexpr int kSweptColumns = (kVectorBytes == 64 ? 10 : 6) / kParts<N> - (kParts<N> - 1);
 
+// Those in the next tile, of so many that are left. A very narrow one would wait for its own sums.
+template <class N>
+SKETCH_INLINE int64_t tile_columns(int64_t left) {
+  constexpr int kMost = kSweptColumns<N>;
+  return left <= kMost ? left : left < 2 * kMost ? (left + 1) / 2 : kMost;
+}
+
 // `pivot` is the column of the reflection, and the next stands beside it. The first sweep adds the
 // magnitudes of each column to `shares`, which the others take as their multiples of the pivot.
 template <class N, Sweep Kind, int Columns>
@@ -99,11 +106,9 @@ class Reflector {
  private:
   template <Sweep Kind>
   SKETCH_INLINE void sweep(N* block, int64_t j, int64_t rows, N* shares) {
-    constexpr int kMost = kSweptColumns<N>;
     const int64_t first = Kind == Sweep::kFirst ? 0 : j + 1;
     for (int64_t k = first, count; k < cols_; k += count) {
-      const int64_t left = cols_ - k;  // a very narrow last tile would wait for its own sums
-      count = left <= kMost ? left : left < 2 * kMost ? (left + 1) / 2 : kMost;
+      count = tile_columns<N>(cols_ - k);
       if (Kind == Sweep::kLeads && k > first) {
         sweep_columns<N, Sweep::kFollows>(count, block + j, block + k, cols_, rows, shares + k,
                                           dots_ + k);

@@ -68,14 +68,18 @@ constexpr int64_t kCopiedGramColumns = 1024;
 // A block of the fold stays in the level-1 cache if it can. More rows than the most would lengthen
 // its sums, and fewer than the least would not pay for a reflection's square root.
 constexpr int64_t kFoldBlockBytes = 20 << 10, kLeastFoldRows = 16, kMostFoldRows = 32;
+// From so many real columns, or from the second number if half of the lanes would have no member,
+// the columns fill the lanes themselves. Half of such a block is still in use, on average.
+constexpr int64_t kSingleColumns = 40, kIdleSingleColumns = 16, kSingleBlockBytes = 64 << 10;
 // Each block adds a rounding to a triangle, so a new one is begun after so many, or after twice as
 // many rows as there are columns, by when joining two costs little.
 constexpr int64_t kBlocksPerLeaf = 8;
-// A tile of the Gram matrix in lanes needs this many columns.
-constexpr int64_t kLeastGramColumns = 6;
+// A tile of the Gram matrix in lanes needs this many columns. With fewer rows for each, a Gram
+// matrix that holds saves less than one that fails would lose.
+constexpr int64_t kLeastGramColumns = 6, kGramRowsAColumn = 6;
 // The Gram matrix of a tall member is summed in parts, which threads can share. Each has enough
 // rows to hide the clearing and adding of its triangle, and there are no more than so many.
-constexpr int64_t kMemberPartRows = 2048, kMemberParts = 64;
+constexpr int64_t kMemberPartRows = 1024, kMemberParts = 64;
 // Vector multiply-adds that pay for waking a thread.
 constexpr int64_t kTaskProducts = 1 << 16;
 // The work of threads that share one fold, over that of a single one: they wait, and join alone.
