@@ -10,12 +10,14 @@ from ..conftest import ON_STANDIN, native_only
 from ..support import LAYOUTS, backward_error, conditioned, error, gelsd, gram, randn
 
 EPS = 2**-52
+# (d, n, m) at which a CPU has the columns of a real matrix in its lanes.
+ACROSS = [(17, 17, 0), (41, 41, 9), (111, 47, 1), (989, 130, 3), (300, 255, 1)]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128], ids=str)
 def test_the_triangle_has_the_gram_matrix_of_the_rows(backend, layout, dtype):
-    for d, n, m in [(1, 1, 1), (19, 3, 0), (111, 19, 2), (989, 7, 11), (2500, 33, 1)]:
+    for d, n, m in [(1, 1, 1), (19, 3, 0), (111, 19, 2), (989, 7, 11), (2500, 33, 1), *ACROSS]:
         if not factorise.can_fold(n, m, dtype, backend):
             continue
         A, b = (
@@ -55,14 +57,16 @@ def test_the_error_does_not_grow_with_the_height(backend):
 
 
 @native_only
-def test_the_bits_repeat_on_any_number_of_threads(backend):
-    A, b, before = (
-        randn(20_000, 9, device=backend),
-        randn(20_000, 1, device=backend),
-        torch.get_num_threads(),
-    )
+@pytest.mark.parametrize("gram", [0, 2e3])
+@pytest.mark.parametrize("n", [9, 45])
+def test_the_bits_repeat_on_any_number_of_threads(backend, n, gram):
+    d, before = 180_000 // n, torch.get_num_threads()
+    arguments = randn(d, n, device=backend), randn(d, 1, device=backend), None, None
     try:
-        found = [torch.set_num_threads(k) or factorise.fold(A, b, None)[0] for k in (1, 2, 5)]
+        found = [
+            torch.set_num_threads(k) or factorise.fold_solve(*arguments, (1e9, 1e9, 0, 0, gram))[0]
+            for k in (1, 2, 5)
+        ]
     finally:
         torch.set_num_threads(before)
     assert all(torch.equal(T, found[0]) for T in found)
@@ -70,8 +74,8 @@ def test_the_bits_repeat_on_any_number_of_threads(backend):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128], ids=str)
 @pytest.mark.parametrize("condition", [1, 3e2, 1e3, 3e3, 1e4])
-@pytest.mark.parametrize(("d", "n"), [(70, 9), (70, 25), (1500, 40)])
-def test_either_side_of_the_gram_matrix_in_lanes(cpu_path, dtype, condition, d, n):
+@pytest.mark.parametrize(("d", "n"), [(70, 9), (160, 25), (2500, 25), (1500, 40), (2500, 67)])
+def test_either_side_of_the_native_gram_matrix(cpu_path, dtype, condition, d, n):
     A = torch.stack([conditioned(d, n, condition, dtype)[0] for _ in range(3)])
     eps, b = torch.finfo(dtype).eps, torch.stack([A.sum(-1), randn(3, d, dtype=dtype)], -1)
     for ridge in (0.0, 1e-6):
@@ -85,6 +89,42 @@ def test_either_side_of_the_gram_matrix_in_lanes(cpu_path, dtype, condition, d, 
             error(residuals[1, 1], (b[1, :, 1] - M[:d] @ x[1, :, 1].to(M)).abs().square().sum())
             < 1e3 * eps
         )
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("members", [(), (3,)], ids=str)
+@pytest.mark.parametrize(("d", "n", "m"), [(53, 50, 1), (500, 43, 6), (1300, 141, 2)])
+@pytest.mark.parametrize("twist", ["weights", "ridge", "scales", "staircase", "consistent"])
+def test_many_columns_against_lapack(cpu_path, dtype, members, d, n, m, twist):
+    eps, A, b = torch.finfo(dtype).eps, randn(*members, d, n), randn(*members, d, m)
+    weights, ridge, scales = torch.ones(d).double(), torch.zeros(n).double(), torch.ones(n).double()
+    if twist == "weights":
+        weights = 2.0 ** torch.randint(-8, 8, (d,)).double() * (torch.arange(d) != 1)
+    elif twist == "ridge":
+        ridge = randn(n).exp() * (torch.arange(n) > 2)
+    elif twist == "scales":
+        scales = 2.0 ** (torch.randint(-1, 2, (n,)).double() * (700 if eps < 1e-10 else 70))
+    elif twist == "staircase":  # the first blocks leave most pivots empty
+        A = (A / n + torch.eye(d, n)).triu().flip(-2)
+    else:
+        A = conditioned(d, n, eps**-0.5)[0].expand_as(A)
+        b = A @ randn(n, m)
+    A, b = A.to(dtype), b.to(dtype)
+    given = (A * scales.to(dtype)).where(weights[:, None] > 0, torch.nan)
+    result = ts.lstsq(given, b, ridge=ridge, weights=weights if twist == "weights" else None)
+    last, roots = (-1,) * len(members), weights.sqrt()[:, None]
+    M, x = torch.cat([roots * A[last], ridge.sqrt().diag()]), result.solution[last].double()
+    sides, x = torch.nn.functional.pad(roots * b[last], (0, 0, 0, n)), x * scales[:, None]
+    assert (result.rank == n).all()
+    assert max(backward_error(M, x[:, j], sides[:, j]) for j in range(m)) < 10 * eps
+    lengths, found = (sides - M @ x)[:d].norm(dim=0), result.residuals[last].sqrt()
+    assert ((found - lengths).abs() < 10 * eps * (M.norm() * x.norm(dim=0) + lengths)).all()
+
+
+def test_heavy_rows_leave_no_rounding_among_many_light_columns(cpu_path):
+    A, x = randn(200, 50), randn(50)
+    A[torch.randperm(200)[:5]] *= 1e10
+    assert error(ts.lstsq_ex(A, A @ x)[0], x) < 1e-12
 
 
 def test_a_tiny_b_beside_a_gram_matrix(cpu_path):

@@ -62,7 +62,7 @@ def _looks_benign(rows: Rows) -> bool:
 def native_op_pays(rows: Rows) -> bool:
     """Whether it is faster than a Gram matrix from here. On a CPU it may try one of its own."""
     d, n, m = rows.d or 0, rows.n, rows.m
-    if not can_fold(n, m, rows.dtype, rows.device):
+    if not can_fold(n, m, rows.dtype, rows.device, rows.batch):
         return False
     if rows.device.type == "cuda":  # a stream's blocks cost more to bring than to fold
         return fold_beats_gram(math.prod(rows.batch) * d, n, m, rows.dtype, rows.device)

@@ -72,7 +72,7 @@ def _in_torch(rows: Rows, plain: Triangle, doubtful: float, may_refine: bool) ->
 def _of_full_rank(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
     d, n, sizes = rows.d or 0, rows.n, (rows.n, rows.m, rows.dtype, rows.device)
     lacks_rows = d < n and rows.ridge is None
-    native = d and (ops.can_shorten if lacks_rows else ops.can_fold)(*sizes)
+    native = d and (ops.can_shorten(*sizes) if lacks_rows else ops.can_fold(*sizes, rows.batch))
     if not (native or lacks_rows) or not (block := rows.in_memory()):
         return _in_torch(rows, fold(rows), rule.doubtful, may_refine)
     if not native:  # the rows themselves are as short as their triangle

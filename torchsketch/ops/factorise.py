@@ -1,5 +1,6 @@
 """The native ops that factorise, and the shapes for which they beat LAPACK and cuSOLVER."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,7 +13,9 @@ from .lapack import accurate_svd, accurate_svdvals
 DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, REFINED, BY_GRAM = 1, 2, 4, 8, 16, 32
 
 # Beyond these, a CPU's triangles leave its level-2 cache, and LAPACK's blocks are the faster.
-_CPU_COLUMNS, _CPU_COMPLEX_COLUMNS, _CPU_SIDE_ENTRIES = 256, 128, 2**15
+_CPU_COLUMNS, _CPU_SIDE_ENTRIES = 256, 2**15
+# Complex members take a lane each, so that one alone leaves the others idle.
+_COMPLEX_COLUMNS, _COMPLEX_COLUMNS_ALONE = 128, 80
 # Jacobi's sweeps cost a CPU more than LAPACK's SVD beyond this shape.
 _CPU_JACOBI = 256, 32
 # LAPACK's blocked QR is the faster beyond so many entries. With pivoting it has no blocks, and the
@@ -30,12 +33,14 @@ def _has_kernels(device: torch.device) -> bool:
     return device.type == "cuda" and not cuda.obstacle(device)
 
 
-def can_fold(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
+def can_fold(
+    n: int, m: int, dtype: torch.dtype, device: torch.device, batch: Sequence[int] = ()
+) -> bool:
     if n < 1 or not _has_kernels(device):
         return False
     if device.type == "cpu":
-        most = _CPU_COMPLEX_COLUMNS if dtype.is_complex else _CPU_COLUMNS
-        return n <= most and n * m <= _CPU_SIDE_ENTRIES
+        most = _COMPLEX_COLUMNS if batch else _COMPLEX_COLUMNS_ALONE
+        return n <= (most if dtype.is_complex else _CPU_COLUMNS) and n * m <= _CPU_SIDE_ENTRIES
     return n + m <= _CUDA_COLUMNS and not dtype.is_complex
 
 
