@@ -51,6 +51,11 @@ def _is_squarish(rows: Rows) -> bool:
     return is_short(rows.d, rows.n) and (rows.d or 0) <= _SQUARISH * rows.n + _SPARE_ROWS
 
 
+def _is_small(rows: Rows, times: int = 1) -> bool:
+    work = times * (math.inf if rows.d is None else rows.d) * rows.n * (rows.n + 2 * rows.m)
+    return rows.device.type == "cpu" and work <= _SMALL_WORK
+
+
 def _looks_benign(rows: Rows) -> bool:
     """By every fourth column, which have the fourth root of a condition number that is spread
     evenly. A few nearly dependent columns go unseen, until the Gram matrix of A shows them."""
@@ -66,8 +71,7 @@ def native_op_pays(rows: Rows) -> bool:
         return False
     if rows.device.type == "cuda":  # a stream's blocks cost more to bring than to fold
         return fold_beats_gram(math.prod(rows.batch) * d, n, m, rows.dtype, rows.device)
-    small = rows.d is not None and d * n * (n + 2 * m) <= _SMALL_WORK
-    return n + 2 * m <= _NARROW or small or bool(rows.batch)
+    return n + 2 * m <= _NARROW or _is_small(rows) or bool(rows.batch)
 
 
 def folds_first(rows: Rows, *, exact: bool = False) -> bool:
@@ -78,7 +82,8 @@ def folds_first(rows: Rows, *, exact: bool = False) -> bool:
         return not rows.is_sparse
     if rows.most_passes or rows.batch:
         return exact
-    return _is_squarish(rows) and (exact or (rows.can_sample and not _looks_benign(rows)))
+    sure = exact or _is_small(rows, 4 if rows.dtype.is_complex else 1)
+    return _is_squarish(rows) and (sure or (rows.can_sample and not _looks_benign(rows)))
 
 
 def _look(rows: Rows, seed: int) -> Pilot | None:

@@ -16,8 +16,7 @@ class MemberSums {
         n_(p.a.cols),
         m_(p.b.cols),
         size_((n_ + 1) * (n_ + m_)),
-        // The parts depend on the shape alone, so that any number of threads gives the same bits.
-        parts_(int64_t{1} << ceil_log2(lesser(ceil_div(p.a.rows, kMemberPartRows), kMemberParts))),
+        parts_(parts_of(p.a.rows)),
         sums_(context.workspace.take<double>(parts_ * size_)),
         x_(context.workspace.take<double>(m_ * round_up(n_, kLanes<float>) + 1)) {
     p.a.dtype == Dtype::kFloat64 ? hire(of_double_, team) : hire(of_float_, team);
@@ -40,6 +39,13 @@ class MemberSums {
  private:
   template <class In>
   using Team = std::vector<RowSums<In, double>>;
+
+  // A power of two, by the shape alone, so that any number of threads gives the same bits.
+  static int64_t parts_of(int64_t rows) {
+    int64_t parts = 1;
+    while (4 * parts * parts * kMemberPartRows <= rows) parts *= 2;
+    return parts;
+  }
 
   template <class In>
   void hire(Team<In>& team, int64_t count) const {

@@ -77,9 +77,9 @@ constexpr int64_t kBlocksPerLeaf = 8;
 // A tile of the Gram matrix in lanes needs this many columns. With fewer rows for each, a Gram
 // matrix that holds saves less than one that fails would lose.
 constexpr int64_t kLeastGramColumns = 6, kGramRowsAColumn = 6;
-// The Gram matrix of a tall member is summed in parts, which threads can share. Each has enough
-// rows to hide the clearing and adding of its triangle, and there are no more than so many.
-constexpr int64_t kMemberPartRows = 1024, kMemberParts = 64;
+// The Gram matrix of a tall member is summed in parts, which threads can share. Each costs the
+// clearing and adding of a triangle, so there are k of them only from k^2 times this many rows.
+constexpr int64_t kMemberPartRows = 512;
 // Vector multiply-adds that pay for waking a thread.
 constexpr int64_t kTaskProducts = 1 << 16;
 // The work of threads that share one fold, over that of a single one: they wait, and join alone.
