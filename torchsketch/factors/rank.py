@@ -28,8 +28,9 @@ def may_lack_rank(R: Tensor, cutoff: float, growth: float | None = None) -> bool
     if R.shape[-2] < (n := R.shape[-1]):
         return True
     growth = float(growth_of(R, norms(R)).max()) if growth is None else growth
-    if growth < doubtful_growth(n, cutoff) or not math.isfinite(growth):
-        return not math.isfinite(growth)
+    is_clear = growth < doubtful_growth(n, cutoff)
+    if is_clear or not growth * cutoff < math.sqrt(n):  # the least is at most sqrt(n) / growth
+        return not is_clear
     largest, smallest = extreme_singular_values(R)
     return not (smallest > _MARGIN * cutoff * largest).all()
 

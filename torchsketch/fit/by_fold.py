@@ -27,7 +27,7 @@ _TREE_ROWS, _BENIGN, _CONSISTENT, _GAIN = 8, 1.5, 16 * 2.0**-52, 0.01
 _GRAM_COLUMNS, _GRAM_GROWTH = (8, 24), 2e3
 
 # The shortcut for plain tensors takes multiply-adds that last about twice as long as the Python of
-# the general path. They are lost if A lacks rank.
+# the general path. They are lost if the native ops give up.
 _MOST_WORK = 2**22
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 
@@ -145,7 +145,8 @@ def _plain_rule(
     d: int, n: int, m: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[float, ...]:
     """For the native op, or nothing if the problem is not one for the shortcut."""
-    if d < n or dtype not in _DTYPES or not ops.can_fold(n, m, dtype, device):
+    native = ops.can_shorten if d < n else ops.can_fold
+    if not d or dtype not in _DTYPES or not native(n, m, dtype, device):
         return ()
     small = d * n * (n + 2 * m) <= _MOST_WORK
     if not (small if device.type == "cpu" else ops.fold_beats_gram(d, n, m, dtype, device)):
@@ -154,7 +155,7 @@ def _plain_rule(
 
 
 def solve_plain(A: Tensor, b: Tensor) -> Solved | None:
-    """What the general path returns for a tall A of full rank and no options, or else None."""
+    """What the general path returns without options, if the native ops find it, or else None."""
     dense = A.layout == b.layout == torch.strided and A.ndim == 2 and 0 < b.ndim <= 2
     if not dense or A.dtype != b.dtype or A.device != b.device:
         return None
@@ -162,6 +163,15 @@ def solve_plain(A: Tensor, b: Tensor) -> Solved | None:
     if height != d or not (rule := _plain_rule(d, n, m, A.dtype, A.device)):
         return None
     T, _, x, squares, flags = ops.fold_solve(A, sides, None, None, rule)
-    if int(flags) & ~(ops.REFINED | ops.BY_GRAM):
+    R, seen = T.as_strided((n, n), (n + m, 1)), int(flags) & ~(ops.REFINED | ops.BY_GRAM)
+    if not seen:
+        return Solved(x, squares, R)
+    if seen & ~ops.OVERFLOW != ops.DOUBTFUL or not ops.can_shorten(n, m, A.dtype, A.device):
         return None
-    return Solved(x, squares, T.as_strided((n, n), (n + m, 1)))
+    rank = ops.shorten(T, flags, x, (rank_cutoff(n, A.dtype), *usual_limits(A.dtype), 0.0))
+    is_full = (found := int(rank)) == n
+    return (
+        None
+        if found < 0
+        else Solved(x, squares, R, None if is_full else rank.long(), is_plain=is_full)
+    )
