@@ -182,7 +182,8 @@ def dense(run: Run) -> None:
 
 
 def speed_map(run: Run) -> None:
-    sizes = itertools.product((2**7, 2**10, 2**13, 2**16, 2**19), (4, 16, 64, 256, 1024))
+    heights = 2**7, 2**8, 2**9, 2**10, 2**13, 2**16, 2**19
+    sizes = itertools.product(heights, (4, 16, 64, 128, 256, 1024))
     for (d, n), condition in itertools.product(sizes, (1e2, hard_condition(run))):
         if n <= d and d * n <= 2**26 and run.dtype == torch.float64:
             _compare(run, "map", Shape(d, n, condition=condition), d=d, n=n, condition=condition)

@@ -130,3 +130,15 @@ def test_repeats_of_columns_at_any_scales(dtype, decades):
     assert (result.rank == 3).all()
     found, expected = result.solution * sizes.mT, y * (sizes**2 / totals).mT
     assert max(map(error, found, expected)) < (1e-10 if dtype == torch.float64 else 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize(("d", "n", "rank"), [(1, 5, 1), (3, 8, 3), (9, 20, 4), (60, 32, 31)])
+def test_one_small_matrix_that_lacks_rank(device, dtype, d, n, rank):
+    A = (torch.randint(-9, 10, (d, rank)) @ torch.randint(-9, 10, (rank, n))).to(dtype)
+    b, eps = randn(d, 2, dtype=dtype), torch.finfo(dtype).eps
+    expected = torch.linalg.lstsq(A.double(), b.double(), rcond=1e-12, driver="gelsd")
+    result, sigma = ts.lstsq(A.to(device), b.to(device)), expected.singular_values
+    assert result.rank == expected.rank and result.rank.dtype == torch.int64
+    assert error(result.solution, expected.solution) < 20 * eps * sigma[0] / sigma[rank - 1]
+    assert error(result.singular_values, sigma) < 20 * eps and not result.residuals.numel()
