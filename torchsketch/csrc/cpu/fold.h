@@ -67,8 +67,9 @@ class alignas(kLineBytes) FoldSolver {
     for (int lane = 0; lane < kWidth; ++lane)
       group_.members[lane] = first + lesser(lane, live_ - 1);
     status_ = Mask{};
-    bool by_gram =
-        p_.rule.gram > 0 && n_ >= kLeastGramColumns && p_.a.rows >= kGramRowsAColumn * n_;
+    const bool is_double = p_.a.dtype == Dtype::kFloat64;
+    const int64_t least_rows = n_ * (is_double ? kGramRowsInFloat64 : kGramRowsInFloat32);
+    bool by_gram = p_.rule.gram > 0 && n_ >= kLeastGramColumns && p_.a.rows >= least_rows;
     N* plain = folder_.fold(group_, by_gram ? Products::kAll : Products::kNone);
     if (by_gram) factorise_products(plain, n_, cols_);
     Real growth = by_gram ? growth_of(plain) : Real{};
@@ -84,7 +85,7 @@ class alignas(kLineBytes) FoldSolver {
     if (!by_gram || triangle != plain) growth = growth_of(triangle);
     status_ |= ~(growth <= p_.rule.doubtful) & int64_t{kDoubtful};
     substitute(triangle, n_, m_, x_);
-    if (by_gram && p_.a.dtype == Dtype::kFloat64) {
+    if (by_gram && is_double) {
       std::fill_n(wanted_, m_, ~Mask{});
       std::copy_n(plain, plan_.size, known_);
       status_ |= int64_t{kRefined} | kByGram;
@@ -92,7 +93,7 @@ class alignas(kLineBytes) FoldSolver {
     } else if (wants_refinement(triangle, growth)) {
       plain = refine(nullptr);
     }
-    p_.a.dtype == Dtype::kFloat64 ? store_solution<double>(plain) : store_solution<float>(plain);
+    is_double ? store_solution<double>(plain) : store_solution<float>(plain);
     for (int lane = 0; lane < live_; ++lane) p_.status[first + lane] = int32_t(status_[lane]);
   }
 

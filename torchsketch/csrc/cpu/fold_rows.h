@@ -82,7 +82,7 @@ SKETCH_INLINE void read_lanes(const In* const (&from)[kWidth], int64_t step, int
 template <class In>
 SKETCH_INLINE void read_lanes(const In* const (&from)[1], int64_t step, int64_t stride,
                               int64_t rows, int64_t cols, Single* to, int64_t pitch) {
-  double* const out = reinterpret_cast<double*>(to);
+  double* const out = doubles(to);
   const int64_t whole = stride == 1 ? cols / kWidth * kWidth : 0;
   for (int64_t i = 0; i < rows; ++i) {
     for (int64_t c = 0; c < whole; c += kWidth)
@@ -264,7 +264,7 @@ class TeamFolder {
         sizes_(context.workspace.take<Real>(2 * plan.cols)) {
     folders_.reserve(team);
     for (int64_t i = 0; i < team; ++i) folders_.emplace_back(context.workspace, p, plan);
-    const bool tiles = kIsSingle<N> || (plan.shared && kParts<N> == 1);
+    const bool tiles = kIsSingle<N> || (plan.shared && MemberSums::beats_lanes(p));
     if (tiles && p.rule.gram > 0) sums_.emplace(context, p, team);
   }
 

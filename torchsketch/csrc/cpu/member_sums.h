@@ -10,6 +10,12 @@ namespace {
 
 class MemberSums {
  public:
+  // Columns have to be turned into rows, and the tiles take only a few right-hand sides well.
+  static bool beats_lanes(const FoldParams& p) {
+    const int64_t n = p.a.cols;
+    return !p.complex && p.a.row_major() && n >= kLeastTileColumns && 2 * p.b.cols <= n;
+  }
+
   MemberSums(const Context& context, const FoldParams& p, int64_t team)
       : context_(context),
         p_(p),

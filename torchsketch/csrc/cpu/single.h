@@ -29,6 +29,9 @@ SKETCH_INLINE typename LanesOf<N>::Mask numbers_of() {
   }
 }
 
+SKETCH_INLINE double* doubles(Single* p) { return reinterpret_cast<double*>(p); }
+SKETCH_INLINE const double* doubles(const Single* p) { return reinterpret_cast<const double*>(p); }
+
 SKETCH_INLINE Single root(Single x) { return Single{__builtin_sqrt(x[0])}; }
 SKETCH_INLINE Single choose(SingleMask mask, Single yes, Single no) { return mask[0] ? yes : no; }
 SKETCH_INLINE bool any(SingleMask mask) { return mask[0] != 0; }
@@ -55,10 +58,8 @@ SKETCH_INLINE void subtract_products(N* out, const N* r, const N* x, int64_t cou
 
 SKETCH_INLINE void subtract_products(Single* to, const Single* row, const Single* matrix,
                                      int64_t count, int64_t m) {
-  double* const out = reinterpret_cast<double*>(to);
-  const double *const r = reinterpret_cast<const double*>(row), *const x =
-                                                                    reinterpret_cast<const double*>(
-                                                                        matrix);
+  double* const out = doubles(to);
+  const double *const r = doubles(row), *const x = doubles(matrix);
   int64_t c = 0;
   for (; c + kWidth <= m; c += kWidth) {
     Real sum = load(out + c);

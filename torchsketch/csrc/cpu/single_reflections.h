@@ -32,7 +32,7 @@ class Reflector<Single> {
 
   void fold(Single* triangle, Single* block, int64_t rows, Single* sizes, const void* ahead,
             int64_t bytes) {
-    fold_from(0, reinterpret_cast<double*>(triangle), reinterpret_cast<Real*>(block), rows,
+    fold_from(0, doubles(triangle), reinterpret_cast<Real*>(block), rows,
               reinterpret_cast<Real*>(sizes), ahead, bytes);
   }
 
@@ -43,7 +43,7 @@ class Reflector<Single> {
         std::copy_n(other + (top + i) * cols_ + top, cols_ - top,
                     reinterpret_cast<Single*>(joined_ + i * pitch_) + top);
       }
-      fold_from(top, reinterpret_cast<double*>(triangle), joined_, rows, shares_, nullptr, 0);
+      fold_from(top, doubles(triangle), joined_, rows, shares_, nullptr, 0);
     }
     for (int64_t k = n_ * cols_ + n_; k < (n_ + 1) * cols_; ++k) triangle[k] += other[k];
   }

@@ -13,7 +13,7 @@ using RoomOf = std::conditional_t<kIsSingle<N>, Real, N>;
 template <class N>
 SKETCH_INLINE RoomOf<N> in_every_lane(const N* entry) {
   if constexpr (kIsSingle<N>) {
-    return splat(*reinterpret_cast<const double*>(entry));
+    return splat(*doubles(entry));
   } else {
     return *entry;
   }
@@ -70,7 +70,7 @@ inline Single growth_of(const Single* r, int64_t n, int64_t cols, Single* scale,
     const int live = int(lesser<int64_t>(kWidth, n - i));
     Real squares{};  // the last load reaches into the next row, whose entries go unused
     for (int64_t t = 0; t < i + live; ++t)
-      squares = add_square(load(reinterpret_cast<const double*>(r + t * cols + i)), squares);
+      squares = add_square(load(doubles(r + t * cols + i)), squares);
     const Real norms = root(squares);
     std::fill_n(row + i, n - i, Real{});
     for (int lane = 0; lane < live; ++lane) scale[i + lane][0] = row[i + lane][lane] = norms[lane];

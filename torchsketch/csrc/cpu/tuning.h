@@ -74,9 +74,12 @@ constexpr int64_t kSingleColumns = 40, kIdleSingleColumns = 16, kSingleBlockByte
 // Each block adds a rounding to a triangle, so a new one is begun after so many, or after twice as
 // many rows as there are columns, by when joining two costs little.
 constexpr int64_t kBlocksPerLeaf = 8;
-// A tile of the Gram matrix in lanes needs this many columns. With fewer rows for each, a Gram
-// matrix that holds saves less than one that fails would lose.
-constexpr int64_t kLeastGramColumns = 6, kGramRowsAColumn = 6;
+// A tile of the Gram matrix in lanes needs this many columns, and one of the Gram kernel is the
+// faster from the second number.
+constexpr int64_t kLeastGramColumns = 6, kLeastTileColumns = 24;
+// With fewer rows for each column, a Gram matrix that holds saves less than one that fails would
+// lose. In float64 it needs a second pass.
+constexpr int64_t kGramRowsInFloat32 = 3, kGramRowsInFloat64 = 6;
 // The Gram matrix of a tall member is summed in parts, which threads can share. Each costs the
 // clearing and adding of a triangle, so there are k of them only from k^2 times this many rows.
 constexpr int64_t kMemberPartRows = 512;
