@@ -35,17 +35,17 @@ class TensorWorkspace : public Workspace {
   virtual int64_t capacity() const = 0;
   virtual void prepare(void* /*data*/, int64_t /*bytes*/) const {}
 
+  void* allocate(int64_t bytes) override {
+    held_.push_back(empty({bytes}, ScalarType::Byte));
+    return held_.back().mutable_data_ptr();
+  }
+
  private:
   static int item_bytes(ScalarType type) {
     if (type == ScalarType::Byte) return 1;
     if (type == ScalarType::Half || type == ScalarType::BFloat16) return 2;
     if (type == ScalarType::ComplexDouble) return 16;
     return type == ScalarType::Float || type == ScalarType::Int ? 4 : 8;
-  }
-
-  void* allocate(int64_t bytes) override {
-    held_.push_back(empty({bytes}, ScalarType::Byte));
-    return held_.back().mutable_data_ptr();
   }
 
   const Tensor& like_;

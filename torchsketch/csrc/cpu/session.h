@@ -2,6 +2,8 @@
 #pragma once
 
 #include <atomic>
+#include <memory>
+#include <new>
 
 #include "../binding.h"
 #include "machine.h"
@@ -51,6 +53,23 @@ class Session final : public TensorWorkspace {
  private:
   int64_t capacity() const override { return memory_bytes(); }
   void prepare(void* data, int64_t bytes) const override { ask_for_huge_pages(data, bytes); }
+
+  void* allocate(int64_t bytes) override {
+    if (bytes < 0 || bytes > kHeapBytes) return TensorWorkspace::allocate(bytes);
+    std::unique_ptr<void, Release> memory(::operator new(bytes, kAlignment));
+    return small_.emplace_back(std::move(memory)).get();
+  }
+
+  // Smaller scratch comes from the heap, as a tensor for each would cost a tiny solve a fifth of
+  // its time. It is aligned as a tensor is.
+  static constexpr int64_t kHeapBytes = 64 << 10;
+  static constexpr std::align_val_t kAlignment{64};
+
+  struct Release {
+    void operator()(void* memory) const { ::operator delete(memory, kAlignment); }
+  };
+
+  std::vector<std::unique_ptr<void, Release>> small_;
 };
 
 // Checks the arrays, which torch does not do when it builds a sparse tensor, and packs them.
