@@ -90,6 +90,11 @@ SHAPES = {
         Shape(32_768, 2048, condition=1e10),
         Shape(100_000, 500, peers=_ALL),
         Shape(100_000, 500, dummies=True, peers=()),
+        # Where torch is the faster.
+        Shape(5, 40, peers=(DEFAULT,)),
+        Shape(40, 40, peers=(DEFAULT,), twist="repeated column"),
+        Shape(64, 64, members=60, peers=(DEFAULT,), twist="repeated column"),
+        Shape(96, 96, twist="complex"),
     ],
     torch.float32: [
         Shape(50, 3, members=1000),
@@ -98,6 +103,7 @@ SHAPES = {
         Shape(20_000, 1536, m=10, peers=_ALL),
         Shape(50_000, 768, m=1000, peers=_ALL),
         Shape(2**18, 64, m=8, peers=_ALL),
+        Shape(192, 192, condition=1e4),
     ],
 }
 

@@ -93,7 +93,7 @@ def reflected(joined: Tensor, n: int) -> Tensor:
     (d, columns), k = joined.shape[-2:], min(joined.shape[-2], n)
     T = joined.new_empty(*joined.shape[:-2], columns, k + 1).mT  # LAPACK's layout saves transposing
     if columns <= min(2 * n + 2, d + d // 8):  # a few right-hand sides ride along as columns
-        F = _geqrf(joined)[0][..., :columns, :].triu_()
+        F = _geqrf(joined)[0][..., :columns, :].mT.tril_().mT  # in the order of its memory
         T[..., :k, :], left = F[..., :k, :], F[..., k:, n:]
     else:
         (F, tau), z = _geqrf(joined[..., :n]), joined[..., n:]
