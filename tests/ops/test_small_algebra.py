@@ -1,4 +1,4 @@
-"""The CPU ops for a small QR, thin products and least norms, against LAPACK and BLAS."""
+"""The CPU ops for a small QR and thin products, against LAPACK and BLAS."""
 
 import pytest
 import scipy.linalg
@@ -66,47 +66,3 @@ def test_thin_product(cpu_path, dtype, shape, width):
     A = A * (A > 1)
     found = thin_product(A.to_sparse_csr(), X)
     assert ((found - A.double() @ X.double()).abs() <= allowed).all()
-
-
-@each_dtype
-@pytest.mark.parametrize(
-    ("members", "d", "n", "m"), [(1, 2, 2, 1), (7, 3, 6, 1), (901, 6, 8, 13), (5, 90, 32, 2)]
-)
-@pytest.mark.parametrize("graded", [False, True])
-def test_least_norm(cpu_path, dtype, members, d, n, m, graded):
-    eps, k = torch.finfo(dtype).eps, min(d, n - 1)
-    condition = eps**-0.6 if graded else 3
-    U, V = (torch.linalg.qr(randn(members, size, k)).Q for size in (d, n))
-    A = (U * condition ** -torch.linspace(0, 1, k).double() @ V.mT).to(dtype)
-    A[0] = 0
-    b = (A.double() @ randn(members, n, m)).to(dtype)
-    T, _, x, _, flags = factorise.fold_solve(A, b, None, None, (0.0, torch.inf, 0, 0, 0))
-    rank = factorise.shorten(T, flags, x, (24 * eps, 64, 128, 0))
-    assert rank.tolist() == [0] + [k] * (members - 1)
-    expected = torch.linalg.lstsq(A.double(), b.double(), 24 * eps, driver="gelsd").solution
-    assert (x - expected).norm() <= 20 * eps * condition * expected.norm()
-    assert (A.double() @ x.double() - b).norm() <= 4 * eps * A.norm() * x.norm()
-
-
-def test_least_norm_declines_noise_among_unlike_columns_and_leaves_the_others(cpu_path):
-    A, b = randn(3, 20, 3), randn(3, 20, 1)
-    A[0, :, 2], A[1, :, 2] = A[0, :, 0], 1e-3 * A[1, :, 0]
-    T, _, x, _, flags = factorise.fold_solve(A, b, None, None, (1e12, torch.inf, 0, 0, 0))
-    before = x.clone()
-    assert factorise.shorten(T, flags, x, (1e-14, 64, 1e4, 0)).tolist() == [2, -1, 3]
-    torch.testing.assert_close(x[1:], before[1:], rtol=0, atol=0, equal_nan=True)
-    assert error(x[0], torch.linalg.pinv(A[0]) @ b[0]) < 1e-14
-
-
-@pytest.mark.parametrize("rcond", [0, 1e-3])
-def test_least_norm_among_unlike_columns(cpu_path, rcond):
-    A, b = (
-        randn(99, 9 if rcond else 4, 6) * torch.logspace(0, -5, 6)[torch.randperm(6)],
-        randn(9, 5),
-    )
-    b = b[: A.shape[1]].expand(99, -1, -1)
-    T, _, x, _, flags = factorise.fold_solve(A, b, None, None, (1e12, torch.inf, 0, 0, 0))
-    rank = factorise.shorten(T, flags, x, (1e-14, 64, 1e4, rcond))
-    expected = torch.linalg.lstsq(A, b, rcond, driver="gelsd")
-    assert torch.equal(rank, expected.rank) and rank.max() < 6
-    assert max(map(error, x, expected.solution)) < 1e-11

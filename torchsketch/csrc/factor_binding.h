@@ -130,21 +130,27 @@ template <class Session>
 Tensor least_norm_op(Tensor triangle, Tensor status, Tensor x, double cutoff, double spread,
                      double most_growth, double rcond) {
   require(!x.is_cuda() || rcond == 0, "on CUDA, rcond must be 0");
-  require_acc_type(x);
   require(x.dim() == 3 && x.is_contiguous() && x.size(1) >= 1 &&
-              x.size(1) <= kMaxLeastNormColumns &&
+              x.size(1) <= (x.is_cuda() ? kMaxLeastNormColumns : INT32_MAX) &&
               x.size(2) <= (x.is_cuda() ? kMaxFoldColumns : INT32_MAX),
           "x must be a contiguous batch of small matrices");
+  const Dtype dtype = as_batch(x).dtype;
+  const bool complex = is_complex(x);
+  require(!x.is_cuda() || !complex, "on CUDA, x must be real");
   const int64_t members = x.size(0), n = x.size(1), m = x.size(2);
   require_same_device(x, triangle, "the triangle");
   require_same_device(x, status, "the flags");
   require_shape(status, {members}, "the flags");
   require(status.scalar_type() == ScalarType::Int, "the flags must be int32");
+  const int64_t rows = x.is_cuda() || triangle.dim() != 3 ? n : lesser(triangle.size(1) - 1, n);
+  require_shape(triangle, {members, greater<int64_t>(rows, 0) + 1, n + m}, "the triangle");
+  require(triangle.scalar_type() == (complex ? ScalarType::ComplexDouble : ScalarType::Double),
+          "the triangle must be float64, or complex128 for a complex x");
   triangle = packed(triangle);
   status = packed(status);
   Session session(x);
   Tensor rank = session.empty({members}, ScalarType::Long);
-  const LeastNormParams p{as_doubles(triangle, {members, n + 1, n + m}, "the triangle"),
+  const LeastNormParams p{static_cast<const double*>(triangle.const_data_ptr()),
                           static_cast<const int32_t*>(status.const_data_ptr()),
                           members,
                           int(n),
@@ -152,10 +158,12 @@ Tensor least_norm_op(Tensor triangle, Tensor status, Tensor x, double cutoff, do
                           cutoff,
                           spread,
                           most_growth,
-                          float_dtype(x.scalar_type()),
+                          dtype,
                           x.mutable_data_ptr(),
                           data_of<int64_t>(rank),
-                          rcond};
+                          rcond,
+                          complex,
+                          int(rows)};
   if (members > 0) least_norm(session.context, p);
   return rank;
 }

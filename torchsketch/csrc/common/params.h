@@ -184,7 +184,7 @@ constexpr double kFoldFloor = 0x1p-900;
 constexpr double kPivotLead = 4;
 
 // On CUDA, a warp holds a triangle of so many columns, and rotates a matrix of this shape. The x of
-// least norm takes two such matrices, and on a CPU LAPACK is the faster beyond them.
+// least norm takes two such matrices, and on a CPU an SVD by rotations is too slow beyond them.
 constexpr int kMaxFoldColumns = 48, kMaxJacobiRows = 64, kMaxJacobiColumns = 48;
 constexpr int kMaxLeastNormColumns = 32;
 
@@ -200,7 +200,9 @@ struct LeastNormParams {
   Dtype dtype;
   void* x;
   int64_t* rank;
-  double rcond = 0;  // on a CPU, cuts the members that are not in doubt, and leaves the others
+  double rcond = 0;      // on a CPU, cuts the members that are not in doubt, and leaves the others
+  bool complex = false;  // on a CPU
+  int rows = n;          // of R. On a CPU there may be fewer, which need not form a triangle
 };
 
 // a = u diag(sigma) v^T for each member, in float64, with falling sigma and rows >= cols. A column

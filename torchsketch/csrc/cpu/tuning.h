@@ -83,6 +83,8 @@ constexpr int64_t kGramRowsInFloat32 = 3, kGramRowsInFloat64 = 6;
 // The Gram matrix of a tall member is summed in parts, which threads can share. Each costs the
 // clearing and adding of a triangle, so there are k of them only from k^2 times this many rows.
 constexpr int64_t kMemberPartRows = 512;
+// From so many columns, a pivoted QR of each member takes less than rotations of all lanes at once.
+constexpr int64_t kPivotedColumns = 10;
 // Vector multiply-adds that pay for waking a thread.
 constexpr int64_t kTaskProducts = 1 << 16;
 // The work of threads that share one fold, over that of a single one: they wait, and join alone.

@@ -1,0 +1,42 @@
+// The rule of fit/least_norm.py by which the fit comes before the norm.
+#pragma once
+
+#include "lanes.h"
+
+namespace sketch::cpu {
+namespace {
+
+// As in that file.
+constexpr int kLeastNormSteps = 2;
+constexpr double kAlike = 8, kSumNoise = 0x1p-54;
+
+// x with the digits of its type, by Veltkamp's splitting.
+SKETCH_INLINE Real rounded_to(Dtype dtype, Real x) {
+  const Real spread = x * (dtype == Dtype::kFloat64 ? 1 : 0x1p29 + 1);
+  return spread - (spread - x);
+}
+
+// Of a rounded x: the root of its objective, and its norm for unit columns.
+struct Measured {
+  Real misfit, size;
+};
+
+// Where the shortest x fits as well as the safe one. `unclear` gains the lanes in which it has not
+// converged, and may yet do so by another way.
+inline Mask keeps_fit(const LeastNormParams& p, Measured shortest, Measured safe, Real norm_of_b,
+                      Mask& unclear) {
+  const double eps = p.dtype == Dtype::kFloat64 ? 0x1p-52 : 0x1p-23;
+  const double rounding = 2 * eps + std::sqrt(double(p.n)) * kSumNoise;
+  const Real best = safe.misfit, own = shortest.size;
+  const Mask alike = own <= kAlike * safe.size;
+  const Mask by_chance = alike & (best <= rounding * safe.size) & (own > safe.size);
+  const Real slack = rounding * choose(by_chance, own, safe.size) + p.most_growth * eps * norm_of_b;
+  const Real unseen = root(add_square(slack, std::cbrt(eps * eps) * best * best));
+  const Mask fits = (shortest.misfit <= root(add_square(best + slack, unseen * unseen))) &
+                    (alike | (eps * own <= unseen));
+  unclear |= ~(fits | (shortest.misfit <= best + rounding * own));
+  return fits;
+}
+
+}  // namespace
+}  // namespace sketch::cpu
