@@ -133,7 +133,10 @@ def test_repeats_of_columns_at_any_scales(dtype, decades):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
-@pytest.mark.parametrize(("d", "n", "rank"), [(1, 5, 1), (3, 8, 3), (9, 20, 4), (60, 32, 31)])
+@pytest.mark.parametrize(
+    ("d", "n", "rank"),
+    [(1, 5, 1), (3, 8, 3), (9, 20, 4), (60, 32, 31), (5, 40, 5), (20, 70, 9), (90, 66, 40)],
+)
 def test_one_small_matrix_that_lacks_rank(device, dtype, d, n, rank):
     A = (torch.randint(-9, 10, (d, rank)) @ torch.randint(-9, 10, (rank, n))).to(dtype)
     b, eps = randn(d, 2, dtype=dtype), torch.finfo(dtype).eps
@@ -142,3 +145,20 @@ def test_one_small_matrix_that_lacks_rank(device, dtype, d, n, rank):
     assert result.rank == expected.rank and result.rank.dtype == torch.int64
     assert error(result.solution, expected.solution) < 20 * eps * sigma[0] / sigma[rank - 1]
     assert error(result.singular_values, sigma) < 20 * eps and not result.residuals.numel()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128], ids=str)
+@pytest.mark.parametrize("d", [12, 70])
+@pytest.mark.parametrize("rcond", [None, 1e-5])
+def test_a_batch_of_many_columns_and_every_rank(dtype, d, rcond):
+    ranks, eps = torch.tensor([0, 1, 7, 11, min(d, 50)]), torch.finfo(dtype).eps
+    wide = torch.promote_types(dtype, torch.float64)
+    U, V = (torch.linalg.qr(randn(5, size, min(d, 50), dtype=wide)).Q for size in (d, 50))
+    A = (U * (torch.arange(min(d, 50)) < ranks.view(5, 1, 1)) @ V.mH).to(dtype)
+    b = randn(5, d, 3, dtype=dtype)
+    expected = torch.linalg.lstsq(A.to(wide), b.to(wide), 1e-4, driver="gelsd")
+    result = ts.lstsq(A, b, rcond)
+    assert torch.equal(result.rank, ranks) and not result.solution[0].any()
+    assert max(map(error, result.solution[1:], expected.solution[1:])) < 100 * eps
+    assert error(result.singular_values, expected.singular_values) < 20 * eps
+    assert not ts.lstsq(A[0], b[0], rcond).singular_values.any()

@@ -51,9 +51,9 @@ def _is_squarish(rows: Rows) -> bool:
     return is_short(rows.d, rows.n) and (rows.d or 0) <= _SQUARISH * rows.n + _SPARE_ROWS
 
 
-def _is_small(rows: Rows, times: int = 1) -> bool:
-    work = times * (math.inf if rows.d is None else rows.d) * rows.n * (rows.n + 2 * rows.m)
-    return rows.device.type == "cpu" and work <= _SMALL_WORK
+def _is_small(rows: Rows) -> bool:
+    work = (math.inf if rows.d is None else rows.d) * rows.n * (rows.n + 2 * rows.m)
+    return rows.device.type == "cpu" and work * (4 if rows.dtype.is_complex else 1) <= _SMALL_WORK
 
 
 def _looks_benign(rows: Rows) -> bool:
@@ -67,7 +67,7 @@ def _looks_benign(rows: Rows) -> bool:
 def native_op_pays(rows: Rows) -> bool:
     """Whether it is faster than a Gram matrix from here. On a CPU it may try one of its own."""
     d, n, m = rows.d or 0, rows.n, rows.m
-    if not can_fold(n, m, rows.dtype, rows.device, rows.batch):
+    if not can_fold(n, m, rows.dtype, rows.device):
         return False
     if rows.device.type == "cuda":  # a stream's blocks cost more to bring than to fold
         return fold_beats_gram(math.prod(rows.batch) * d, n, m, rows.dtype, rows.device)
@@ -82,7 +82,7 @@ def folds_first(rows: Rows, *, exact: bool = False) -> bool:
         return not rows.is_sparse
     if rows.most_passes or rows.batch:
         return exact
-    sure = exact or _is_small(rows, 4 if rows.dtype.is_complex else 1)
+    sure = exact or _is_small(rows)
     return _is_squarish(rows) and (sure or (rows.can_sample and not _looks_benign(rows)))
 
 

@@ -116,7 +116,7 @@ def by_lapack(joined: Tensor, n: int) -> Tensor:
 
 def triangle_of(block: Block) -> Triangle:
     (d, n), m = block.A.shape[-2:], block.b.shape[-1]
-    if d >= n and ops.can_fold(n, m, block.A.dtype, block.A.device, block.A.shape[:-2]):
+    if d >= n and ops.can_fold(n, m, block.A.dtype, block.A.device):
         return Triangle(*ops.fold(block.A, block.b, block.weights), n)
     joined, roots = in_units(block)
     return Triangle(by_lapack(joined, n), roots, n)
@@ -141,7 +141,7 @@ def fold(rows: Rows) -> Triangle:
 
     Triangles are joined in a tree, so that rounding grows only with the log of their number.
     """
-    n, native = rows.n, ops.can_fold(rows.n, rows.m, rows.dtype, rows.device, rows.batch)
+    n, native = rows.n, ops.can_fold(rows.n, rows.m, rows.dtype, rows.device)
     height = None if native else max(rows.height(), _ROWS_A_COLUMN * n)
     tree: list[tuple[int, Triangle]] = []
     for block in rows.dense_blocks(height):

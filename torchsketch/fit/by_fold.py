@@ -72,7 +72,7 @@ def _in_torch(rows: Rows, plain: Triangle, doubtful: float, may_refine: bool) ->
 def _of_full_rank(rows: Rows, rule: Rule, may_refine: bool) -> Folded:
     d, n, sizes = rows.d or 0, rows.n, (rows.n, rows.m, rows.dtype, rows.device)
     lacks_rows = d < n and rows.ridge is None
-    native = d and (ops.can_shorten(*sizes) if lacks_rows else ops.can_fold(*sizes, rows.batch))
+    native = d and (ops.folds_wide if lacks_rows else ops.can_fold)(*sizes)
     if not (native or lacks_rows) or not (block := rows.in_memory()):
         return _in_torch(rows, fold(rows), rule.doubtful, may_refine)
     if not native:  # the rows themselves are as short as their triangle
@@ -120,7 +120,7 @@ def solve_by_fold(
     pending = (host & ops.DOUBTFUL != 0) | (rule.rcond is not None)
     # The native op has one cut-off, and `rcond` only on a CPU. A rank of -1 says that it failed.
     suits = rule.coarse is None if rule.rcond is None else x.is_cpu
-    suits = suits and k == n and not wants_parts and not rows.is_shared
+    suits = suits and (k == n or x.is_cpu) and not wants_parts and not rows.is_shared
     if suits and ops.can_shorten(n, rows.m, rows.dtype, rows.device):
         limits = rule.cutoff, *usual_limits(rows.dtype), rule.rcond or 0.0
         rank = ops.shorten(whole.T, flags.int(), x, limits)

@@ -39,6 +39,7 @@ class Solved(NamedTuple):
 def _singular_values(R: Tensor, roots: Tensor | None, ridge: Tensor | None, count: int) -> Tensor:
     shared = tuple(slice(0, None if step else 1) for step in R.stride()[:-2])  # by expanding
     R, largest = R[shared], R.real.new_ones(())
+    R = R[R.any(-1)] if R.is_cpu and R.ndim == 2 and len(R) > count else R  # as A is wide
     if roots is not None and count:
         largest = roots[shared].amax(-1, keepdim=True)
         R = R * (roots[shared] / largest).square().unsqueeze(-2)

@@ -12,7 +12,7 @@ from ..factors.factor import USABLE, Factor, growth_of, norms
 from ..factors.gram import by_gram
 from ..factors.rank import rank_cutoff
 from ..inputs import is_sparse
-from ..ops import can_shorten, singular_values
+from ..ops import folds_wide, singular_values
 from ..rows import (
     ArrayRows,
     BatchRows,
@@ -52,7 +52,7 @@ _SETTLED, _SETTLED_A_ROOT = 4, 1 / 16
 def solve_wide(rows: ArrayRows | BatchRows, options: Options) -> Solved | None:
     """None leaves it to the general solver, which is also the faster for a few columns."""
     d, n, ridge, free = rows.d, rows.n, rows.ridge, free_columns(rows.ridge, rows.d)
-    if free is None or (can_shorten(n, rows.m, rows.dtype, rows.device) and not rows.is_sparse):
+    if free is None or (folds_wide(n, rows.m, rows.dtype, rows.device) and not rows.is_sparse):
         return None
     check_factor_fits(rows, d)
     _, A, b, _ = rows.whole().weighted(rows.wide)

@@ -33,7 +33,7 @@ def _solve_rows(block: Block, ridge: Tensor | None, dual: bool) -> tuple[Tensor,
     """x, its flags, R and the roots of the units. With `dual`, R is that of A^H."""
     A, (d, n), m = block.A, block.A.shape[-2:], block.b.shape[-1]
     most = 1 / rank_cutoff(n, A.dtype if ridge is None else torch.float64)
-    if not dual and ops.can_fold(n, m, A.dtype, A.device, A.shape[:-2]):
+    if not dual and ops.can_fold(n, m, A.dtype, A.device):
         rule = most, *fold_rule(d, n, A.dtype, False)
         T, roots, x, _, flags = ops.fold_solve(*block[1:], ridge, rule)
         return x, flags & (ops.DOUBTFUL | ops.NOT_FINITE | ops.OVERFLOW), T[..., :n, :n], roots

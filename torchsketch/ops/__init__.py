@@ -15,6 +15,7 @@ from .factorise import (
     can_shorten,
     fold,
     fold_solve,
+    folds_wide,
     is_small_svd,
     shorten,
     singular_values,

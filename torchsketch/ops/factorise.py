@@ -1,6 +1,5 @@
 """The native ops that factorise, and the shapes for which they beat LAPACK and cuSOLVER."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,8 +13,8 @@ DOUBTFUL, NOT_FINITE, OVERFLOW, RESCALED, REFINED, BY_GRAM = 1, 2, 4, 8, 16, 32
 
 # Beyond these, a CPU's triangles leave its level-2 cache, and LAPACK's blocks are the faster.
 _CPU_COLUMNS, _CPU_SIDE_ENTRIES = 256, 2**15
-# Complex members take a lane each, so that one alone leaves the others idle.
-_COMPLEX_COLUMNS, _COMPLEX_COLUMNS_ALONE = 128, 80
+# Complex members take a lane each, so their triangles leave it sooner.
+_COMPLEX_COLUMNS = 128
 # Jacobi's sweeps cost a CPU more than LAPACK's SVD beyond this shape.
 _CPU_JACOBI = 256, 32
 # LAPACK's blocked QR is the faster beyond so many entries. With pivoting it has no blocks, and the
@@ -33,14 +32,12 @@ def _has_kernels(device: torch.device) -> bool:
     return device.type == "cuda" and not cuda.obstacle(device)
 
 
-def can_fold(
-    n: int, m: int, dtype: torch.dtype, device: torch.device, batch: Sequence[int] = ()
-) -> bool:
+def can_fold(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
     if n < 1 or not _has_kernels(device):
         return False
     if device.type == "cpu":
-        most = _COMPLEX_COLUMNS if batch else _COMPLEX_COLUMNS_ALONE
-        return n <= (most if dtype.is_complex else _CPU_COLUMNS) and n * m <= _CPU_SIDE_ENTRIES
+        most = _COMPLEX_COLUMNS if dtype.is_complex else _CPU_COLUMNS
+        return n <= most and n * m <= _CPU_SIDE_ENTRIES
     return n + m <= _CUDA_COLUMNS and not dtype.is_complex
 
 
@@ -63,11 +60,19 @@ def fold_solve(
 
 
 def can_shorten(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
+    return (device.type == "cpu" or n <= _LEAST_NORM_COLUMNS) and can_fold(n, m, dtype, device)
+
+
+def folds_wide(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether a wide A is best made a triangle of order n, whose SVD `shorten` can then take."""
     return n <= _LEAST_NORM_COLUMNS and not dtype.is_complex and can_fold(n, m, dtype, device)
 
 
 def shorten(T: Tensor, flags: Tensor, x: Tensor, limits: tuple[float, ...]) -> Tensor:
-    """Makes x that of least norm where A lacks rank. Returns the ranks, or -1 where it cannot."""
+    """Makes x that of least norm where A lacks rank. Returns the ranks, or -1 where it cannot.
+
+    On a CPU, T may have fewer rows than a triangle, and is then of any form.
+    """
     members = (
         T.reshape(flags.numel(), *T.shape[-2:]),
         flags.view(-1),

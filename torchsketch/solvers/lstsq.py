@@ -68,7 +68,7 @@ def lstsq(
     problem = Problem(A, columns, weights, as_ridge(ridge, n, device), working_dtype(A, b), device)
 
     def solver(own: Problem) -> Solved:
-        return (bare and solve_plain(own.A, own.b)) or solve_arrays(own, options)
+        return (bare and d >= n and solve_plain(own.A, own.b)) or solve_arrays(own, options)
 
     if wants_gradient(given) and not problem.is_sparse:
         return lazy_result(*differentiable(_NAME, problem, solver, options.rcond), vector)
