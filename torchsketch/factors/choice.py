@@ -51,9 +51,9 @@ def _is_squarish(rows: Rows) -> bool:
     return is_short(rows.d, rows.n) and (rows.d or 0) <= _SQUARISH * rows.n + _SPARE_ROWS
 
 
-def _is_small(rows: Rows) -> bool:
-    work = (math.inf if rows.d is None else rows.d) * rows.n * (rows.n + 2 * rows.m)
-    return rows.device.type == "cpu" and work * (4 if rows.dtype.is_complex else 1) <= _SMALL_WORK
+def _is_small(rows: Rows, times: int = 1) -> bool:
+    work = times * (math.inf if rows.d is None else rows.d) * rows.n * (rows.n + 2 * rows.m)
+    return rows.device.type == "cpu" and work <= _SMALL_WORK
 
 
 def _looks_benign(rows: Rows) -> bool:
@@ -82,7 +82,7 @@ def folds_first(rows: Rows, *, exact: bool = False) -> bool:
         return not rows.is_sparse
     if rows.most_passes or rows.batch:
         return exact
-    sure = exact or _is_small(rows)
+    sure = exact or _is_small(rows, 4 if rows.dtype.is_complex else 1)
     return _is_squarish(rows) and (sure or (rows.can_sample and not _looks_benign(rows)))
 
 

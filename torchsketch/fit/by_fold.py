@@ -148,7 +148,7 @@ def _plain_rule(
     native = ops.can_shorten if d < n else ops.can_fold
     if not d or dtype not in _DTYPES or not native(n, m, dtype, device):
         return ()
-    small = d * n * (n + 2 * m) <= _MOST_WORK
+    small = max(d, n) * n * (n + 2 * m) * (4 if dtype.is_complex else 1) <= _MOST_WORK
     if not (small if device.type == "cpu" else ops.fold_beats_gram(d, n, m, dtype, device)):
         return ()
     return doubtful_growth(n, rank_cutoff(n, dtype)), *fold_rule(d, n, dtype, False)
