@@ -63,7 +63,7 @@ def test_an_unconverged_iteration_is_never_returned(monkeypatch):
 
 def test_the_fallback_takes_the_seed(monkeypatch):
     monkeypatch.setattr(MODULE, "refine", lambda *_: None)
-    monkeypatch.setattr("torchsketch.factors.choice._SMALL_WORK", 0)  # or `lstsq` draws no sketch
+    monkeypatch.setattr("torchsketch.factors.choice.SMALL_WORK", 0)  # or `lstsq` draws no sketch
     A, b = conditioned(9000, 30, 1e8)[0], randn(9000)
     x, y = (ts.lstsq(A, b, seed=seed).solution for seed in (7, 0))
     assert torch.equal(ts.sketch_and_precondition(A, b, seed=7), x) and not torch.equal(x, y)

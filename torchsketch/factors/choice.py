@@ -28,7 +28,7 @@ from .rank import rank_cutoff
 # Up to this many columns of A and twice those of b, the fold takes no longer than two reads.
 _NARROW = 20
 # Multiply-adds that take a CPU as long as the Python of the Gram matrix, and that of a sample.
-_SMALL_WORK, _WORTH_A_SAMPLE = 3e7, 5e7
+SMALL_WORK, _WORTH_A_SAMPLE = 3e7, 5e7
 # With up to this many rows a column, and so many more, two Gram matrices take longer than a fold.
 _SQUARISH, _SPARE_ROWS = 6, 2048
 # With fewer columns, a sketch costs less than the refinement that its first solution saves.
@@ -53,7 +53,7 @@ def _is_squarish(rows: Rows) -> bool:
 
 def _is_small(rows: Rows, times: int = 1) -> bool:
     work = times * (math.inf if rows.d is None else rows.d) * rows.n * (rows.n + 2 * rows.m)
-    return rows.device.type == "cpu" and work <= _SMALL_WORK
+    return rows.device.type == "cpu" and work <= SMALL_WORK
 
 
 def _looks_benign(rows: Rows) -> bool:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..factors.choice import native_op_pays
+from ..factors.choice import SMALL_WORK, native_op_pays
 from ..factors.factor import growth_of, norms
 from ..factors.fold import Triangle, fold, in_units, with_ridge
 from ..factors.rank import doubtful_growth, rank_cutoff
-from ..rows import ResidualRows, Rows, require_finite, require_representable, to_host
+from ..rows import ArrayRows, ResidualRows, Rows, require_finite, require_representable, to_host
 from .least_norm import Part, Rule, measured, ranked, usual_limits
 from .result import Solved
 
@@ -26,9 +26,9 @@ _TREE_ROWS, _BENIGN, _CONSISTENT, _GAIN = 8, 1.5, 16 * 2.0**-52, 0.01
 # this growth, its error is 1/100 of float32's rounding, and its square 1/100 of float64's.
 _GRAM_COLUMNS, _GRAM_GROWTH = (8, 24), 2e3
 
-# The shortcut for plain tensors takes multiply-adds that last about twice as long as the Python of
-# the general path. They are lost if the native ops give up.
-_MOST_WORK = 2**22
+# Up to this many multiply-adds, a wide A is made a triangle of order n in less time than
+# the Python of its dual takes.
+_WIDE_WORK = 2**22
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 
 # The triangle with the ridge, the x of full rank as it is returned, its squares, and the flags.
@@ -106,10 +106,13 @@ def _cut(
 
 
 def solve_by_fold(
-    rows: Rows, rule: Rule, may_refine: bool, wants_parts: bool
+    rows: Rows, rule: Rule, may_refine: bool, wants_parts: bool, tried: Folded | None = None
 ) -> tuple[Solved, Triangle, list[Part], int]:
-    """Also the triangle, the parts if they are wanted, and the flags of all members together."""
-    whole, x, squares, flags = found = _of_full_rank(rows, rule, may_refine)
+    """Also the triangle, the parts if they are wanted, and the flags of all members together.
+
+    It goes on from `tried`, if the native ops have left that unfinished.
+    """
+    whole, x, squares, flags = found = tried or _of_full_rank(rows, rule, may_refine)
     (k, n), host, parts = whole.R.shape[-2:], flags.cpu().numpy(), list[Part]()
     seen = int(np.bitwise_or.reduce(host, None))
     if seen & ops.NOT_FINITE:
@@ -120,7 +123,7 @@ def solve_by_fold(
     pending = (host & ops.DOUBTFUL != 0) | (rule.rcond is not None)
     # The native op has one cut-off, and `rcond` only on a CPU. A rank of -1 says that it failed.
     suits = rule.coarse is None if rule.rcond is None else x.is_cpu
-    suits = suits and (k == n or x.is_cpu) and not wants_parts and not rows.is_shared
+    suits = suits and (k == n or x.is_cpu) and not (wants_parts or rows.is_shared or tried)
     if suits and ops.can_shorten(n, rows.m, rows.dtype, rows.device):
         limits = rule.cutoff, *usual_limits(rows.dtype), rule.rcond or 0.0
         rank = ops.shorten(whole.T, flags.int(), x, limits)
@@ -148,30 +151,28 @@ def _plain_rule(
     native = ops.can_shorten if d < n else ops.can_fold
     if not d or dtype not in _DTYPES or not native(n, m, dtype, device):
         return ()
-    small = max(d, n) * n * (n + 2 * m) * (4 if dtype.is_complex else 1) <= _MOST_WORK
+    most = SMALL_WORK if d >= n else _WIDE_WORK / (4 if dtype.is_complex else 1)
+    small = max(d, n) * n * (n + 2 * m) <= most
     if not (small if device.type == "cpu" else ops.fold_beats_gram(d, n, m, dtype, device)):
         return ()
     return doubtful_growth(n, rank_cutoff(n, dtype)), *fold_rule(d, n, dtype, False)
 
 
 def solve_plain(A: Tensor, b: Tensor) -> Solved | None:
-    """What the general path returns without options, if the native ops find it, or else None."""
+    """What the general path returns without options, where the native fold pays, or else None."""
     dense = A.layout == b.layout == torch.strided and A.ndim == 2 and 0 < b.ndim <= 2
     if not dense or A.dtype != b.dtype or A.device != b.device:
         return None
     (d, n), (height, m) = A.shape, (sides := b.unsqueeze(1) if b.ndim == 1 else b).shape
     if height != d or not (rule := _plain_rule(d, n, m, A.dtype, A.device)):
         return None
-    T, _, x, squares, flags = ops.fold_solve(A, sides, None, None, rule)
+    T, roots, x, squares, flags = ops.fold_solve(A, sides, None, None, rule)
     R, seen = T.as_strided((n, n), (n + m, 1)), int(flags) & ~(ops.REFINED | ops.BY_GRAM)
     if not seen:
         return Solved(x, squares, R)
-    if seen & ~ops.OVERFLOW != ops.DOUBTFUL or not ops.can_shorten(n, m, A.dtype, A.device):
-        return None
-    rank = ops.shorten(T, flags, x, (rank_cutoff(n, A.dtype), *usual_limits(A.dtype), 0.0))
-    is_full = (found := int(rank)) == n
-    return (
-        None
-        if found < 0
-        else Solved(x, squares, R, None if is_full else rank.long(), is_plain=is_full)
-    )
+    if seen & ~ops.OVERFLOW == ops.DOUBTFUL and ops.can_shorten(n, m, A.dtype, A.device):
+        rank = ops.shorten(T, flags, x, (rank_cutoff(n, A.dtype), *usual_limits(A.dtype), 0.0))
+        if (found := int(rank)) >= 0:
+            return Solved(x, squares, R, None if found == n else rank, is_plain=found == n)
+    rows, tried = ArrayRows(A, sides, A.dtype, A.device), (Triangle(T, roots, n), x, squares, flags)
+    return solve_by_fold(rows, Rule.of(rows, None), True, False, tried)[0] if d >= n else None
