@@ -80,10 +80,13 @@ def folds_first(rows: Rows, *, exact: bool = False) -> bool:
         return True
     if rows.is_sparse or native_op_pays(rows):
         return not rows.is_sparse
-    if rows.most_passes or rows.batch:
+    if rows.most_passes:
         return exact
-    sure = exact or _is_small(rows, 4 if rows.dtype.is_complex else 1)
-    return _is_squarish(rows) and (sure or (rows.can_sample and not _looks_benign(rows)))
+    if _is_squarish(rows) and _is_small(rows, 4 if rows.dtype.is_complex else 1):
+        return True
+    if rows.batch:
+        return exact
+    return _is_squarish(rows) and (exact or (rows.can_sample and not _looks_benign(rows)))
 
 
 def _look(rows: Rows, seed: int) -> Pilot | None:
