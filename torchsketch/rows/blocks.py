@@ -55,7 +55,7 @@ def to_host(*tensors: Tensor) -> list[np.ndarray]:
     """The one way to the host, which waits for the device once."""
     if tensors[0].is_cpu:
         return [t.numpy(force=True).copy() for t in tensors]
-    return [t.numpy() for t in packed(tensors, Tensor.cpu)]
+    return [t.numpy(force=True) for t in packed(tensors, Tensor.cpu)]
 
 
 def packed(tensors: Sequence[Tensor], move: Callable[[Tensor], Tensor]) -> list[Tensor]:
