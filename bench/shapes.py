@@ -90,10 +90,14 @@ SHAPES = {
         Shape(32_768, 2048, condition=1e10),
         Shape(100_000, 500, peers=_ALL),
         Shape(100_000, 500, dummies=True, peers=()),
+        Shape(64, 64, members=60, peers=(DEFAULT,), twist="repeated column"),
         # Where torch is the faster.
         Shape(5, 40, peers=(DEFAULT,)),
-        Shape(40, 40, peers=(DEFAULT,), twist="repeated column"),
-        Shape(64, 64, members=60, peers=(DEFAULT,), twist="repeated column"),
+        Shape(20, 4, peers=(DEFAULT,), twist=_RCOND),
+        Shape(5, 140, peers=(DEFAULT,), twist="complex"),
+        Shape(5, 300, peers=(DEFAULT,), twist="centred"),
+        Shape(20, 300, members=100, peers=(DEFAULT,), twist="centred"),
+        Shape(300, 300, peers=(DEFAULT,), twist="repeated column"),
         Shape(96, 96, twist="complex"),
     ],
     torch.float32: [
@@ -103,7 +107,8 @@ SHAPES = {
         Shape(20_000, 1536, m=10, peers=_ALL),
         Shape(50_000, 768, m=1000, peers=_ALL),
         Shape(2**18, 64, m=8, peers=_ALL),
-        Shape(192, 192, condition=1e4),
+        Shape(256, 256, condition=1e4),
+        Shape(256, 256, condition=1e4, peers=(DEFAULT,), twist="repeated column"),
     ],
 }
 
