@@ -151,7 +151,7 @@ def markdown(r: Results) -> str:
     tables += [_solvers(r, d) for d in r.values("solve", "d")]
     tables += [_beside_peers(r, *titled) for titled in _LABELLED.items() if r.select(titled[0])]
     tables += [_transforms(r)] if r.select("fwht") else []
-    tables += [_table([r.dtype, "measured"], _others(r))]
+    tables += [_table([r.dtype, "measured"], others)] if (others := list(_others(r))) else []
     for case in r.select("skipped"):
         sizes = (f"{key} = {case[key]}" for key in ("label", "d", "n", "condition") if key in case)
         tables.append(f"Skipped {', '.join([case['name'], *sizes])}: {case['reason']}")
