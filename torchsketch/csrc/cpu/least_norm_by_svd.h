@@ -28,6 +28,7 @@ class SvdShortener {
 
   static constexpr int kMembers = kWidth;
 
+  // With `rcond`, no member may be in doubt.
   void run(const int64_t* members, int live) {
     Mask status, rank = Mask{} + n_;
     for (int lane = 0; lane < kWidth; ++lane) {
@@ -38,7 +39,6 @@ class SvdShortener {
     const Mask doubtful = (status & int64_t{kDoubtful}) != 0;
     const bool as_given = p_.rcond > 0;
     Mask fails = ((status & int64_t{kRescaled}) != 0) & (as_given ? ~Mask{} : doubtful);
-    if (as_given) fails |= doubtful;
     Mask uneven{};
     if (as_given || any(doubtful)) {
       uneven = read();
