@@ -1,4 +1,5 @@
 // Instructions in which each lane computes from its own registers.
+#include <algorithm>
 #include <cmath>
 
 #include "machine.h"
@@ -45,6 +46,11 @@ uint16_t to_bfloat16(float x) {
   return x != x ? 0x7fff : (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
 }
 
+// Ties go to even, NaN to zero, and what is out of range to its end.
+int32_t nearest_integer(float x) {
+  return x != x ? 0 : int32_t(std::clamp<double>(std::nearbyint(x), INT32_MIN, INT32_MAX));
+}
+
 template <class T>
 Handler integer_op(const std::string& op) {
   using U = std::make_unsigned_t<T>;
@@ -85,6 +91,14 @@ Handler integer_op(const std::string& op) {
   return nullptr;
 }
 
+// As the PTX manual says, the approximate reciprocals read and write only this, and flush
+// subnormals.
+double high_word(double x) {
+  if (std::isnan(x)) return x;
+  return std::fpclassify(x) == FP_SUBNORMAL ? std::copysign(0.0, x)
+                                            : from_bits<double>(to_bits(x) >> 32 << 32);
+}
+
 template <class T>
 Handler float_op(const std::string& op) {
   if (op == "add" || op == "add.rn") return OF(a + b, T);
@@ -94,6 +108,10 @@ Handler float_op(const std::string& op) {
   if (op == "div.rn") return OF(a / b, T);
   if (op == "sqrt.rn") return OF(std::sqrt(a), T);
   if (op == "rcp.rn") return OF(1 / a, T);
+  if constexpr (std::is_same_v<T, double>) {
+    if (op == "rcp.approx.ftz") return OF(high_word(1 / high_word(a)), T);
+    if (op == "rsqrt.approx.ftz") return OF(high_word(1 / std::sqrt(high_word(a))), T);
+  }
   if (op == "min") return OF(std::fmin(a, b), T);
   if (op == "max") return OF(std::fmax(a, b), T);
   if (op == "copysign") return OF(std::copysign(b, a), T);
@@ -136,6 +154,7 @@ Handler conversion(const std::string& op, const std::string& to, const std::stri
     return OF(__builtin_bit_cast(uint16_t, _Float16(a)), float);
   }
   if (op == "cvt.rn" && to == "bf16" && from == "f32") return OF(to_bfloat16(a), float);
+  if (op == "cvt.rni" && to == "s32" && from == "f32") return OF(nearest_integer(a), float);
   if ((op != "cvt" && op != "cvt.rn") || (from[0] == 'f' && to[0] != 'f')) return nullptr;
   return with_number(to, [&]<class To>(To) {
     return with_number(from, []<class From>(From) { return OF(To(a), From); });

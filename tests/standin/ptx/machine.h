@@ -56,11 +56,18 @@ struct Warp {
     int at, meet;
     Mask lanes;
   };
+  // A `cp.async` that its lane has not yet waited for.
+  struct Copy {
+    int lane;
+    uint64_t offset;
+    char bytes[16];
+  };
   Block* block;
   Register* registers;
   int index;
   Mask alive;
   std::vector<Path> paths;
+  std::vector<Copy> copies;
 
   uint64_t* operator[](int number) const { return registers[number].lane; }
 };

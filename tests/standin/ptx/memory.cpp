@@ -43,10 +43,10 @@ void check_race(const Warp& warp, int lane, uint64_t offset, int bytes, Access a
 }
 
 template <Space S>
-void locate(Warp& warp, const Instruction& step, Mask mask, int bytes, Access access,
-            char** places) {
+void locate(Warp& warp, const Instruction& step, Mask mask, int bytes, Access access, char** places,
+            int operand = 0) {
   Block& block = *warp.block;
-  const uint64_t* base = warp[step.in[0]];
+  const uint64_t* base = warp[step.in[operand]];
   for_lanes(mask, [&](int lane) {
     const uint64_t address = base[lane] + step.offset;
     if (address & (bytes - 1)) fail("misaligned address", lane, address, bytes);
@@ -95,14 +95,50 @@ void store(Warp& warp, const Instruction& step, Mask mask) {
   }
 }
 
-template <Space S, class T>
-void exchange(Warp& warp, const Instruction& step, Mask mask) {
-  char* places[kLanes];
-  locate<S>(warp, step, mask, sizeof(T), kAdd, places);
+// The bytes may arrive at any time until their lane waits. So the place holds NaN until then, and
+// counts as written at both ends.
+void start_copy(Warp& warp, const Instruction& step, Mask mask) {
+  constexpr int kBytes = sizeof(Warp::Copy::bytes);
+  if (step.inputs != 3 || step.offset || warp[step.in[2]][0] != kBytes) {
+    throw Fault("only a cp.async of 16 bytes between two registers' addresses is known");
+  }
+  char *to[kLanes], *from[kLanes];
+  locate<kShared>(warp, step, mask, kBytes, kStore, to);
+  locate<kGlobal>(warp, step, mask, kBytes, kLoad, from, 1);
   for_lanes(mask, [&](int lane) {
-    const T fresh = from_bits<T>(warp[step.in[1]][lane]);
-    warp[step.out[0]][lane] = to_bits(std::exchange(*reinterpret_cast<T*>(places[lane]), fresh));
+    Warp::Copy& copy = warp.copies.emplace_back(lane, to[lane] - warp.block->shared.data());
+    std::memcpy(copy.bytes, from[lane], kBytes);
+    std::memset(to[lane], 0xff, kBytes);
   });
+}
+
+void wait_for_copies(Warp& warp, const Instruction&, Mask mask) {
+  std::erase_if(warp.copies, [&](const Warp::Copy& copy) {
+    if (!(mask >> copy.lane & 1)) return false;
+    check_race(warp, copy.lane, copy.offset, sizeof copy.bytes, kStore);
+    std::memcpy(warp.block->shared.data() + copy.offset, copy.bytes, sizeof copy.bytes);
+    return true;
+  });
+}
+
+// An atomic on a word, which leaves F(what it held, the operand).
+template <Space S, class F>
+void update(Warp& warp, const Instruction& step, Mask mask) {
+  char* places[kLanes];
+  locate<S>(warp, step, mask, sizeof(int32_t), kAdd, places);
+  for_lanes(mask, [&](int lane) {
+    int32_t& word = *reinterpret_cast<int32_t*>(places[lane]);
+    const int32_t old = std::exchange(word, F{}(word, from_bits<int32_t>(warp[step.in[1]][lane])));
+    if (step.outputs) warp[step.out[0]][lane] = uint32_t(old);
+  });
+}
+
+template <Space S>
+Handler decode_update(const std::string& op, const std::string& type) {
+  const auto by = []<class F>(F) -> Handler { return update<S, F>; };
+  if (op == "or" && type == "b32") return by([](int32_t a, int32_t b) { return a | b; });
+  if (op == "max" && type == "s32") return by([](int32_t a, int32_t b) { return std::max(a, b); });
+  return nullptr;
 }
 
 // A prefetch changes nothing, but it must stay within an allocation all the same.
@@ -144,8 +180,9 @@ void add(Warp& warp, const Instruction& step, Mask mask) {
 template <Space S>
 Handler decode(const Opcode& opcode) {
   const std::string& op = opcode[0];
-  if (op == "atom" && opcode[2] == "exch" && opcode.back() == "b32") return exchange<S, uint32_t>;
-  const bool adds = (op == "atom" || op == "red") && opcode.size() == 4 && opcode[2] == "add";
+  const bool is_atomic = (op == "atom" || op == "red") && opcode.size() == 4;
+  const bool adds = is_atomic && opcode[2] == "add";
+  if (is_atomic && !adds) return decode_update<S>(opcode[2], opcode[3]);
   for (size_t i = 2; !adds && i + 1 < opcode.size(); ++i) {
     if (opcode[i] != "v2" && opcode[i] != "v4" && opcode[i] != "nc") return nullptr;
   }
@@ -161,6 +198,8 @@ Handler decode(const Opcode& opcode) {
 
 Handler decode_memory(const Opcode& opcode) {
   if (opcode.size() < 3) return nullptr;
+  if (opcode == Opcode{"cp", "async", "cg", "shared", "global"}) return start_copy;
+  if (opcode == Opcode{"cp", "async", "wait_all"}) return wait_for_copies;
   if (opcode[0] == "prefetch") return prefetch;
   if (opcode[1] == "global") return decode<kGlobal>(opcode);
   if (opcode[1] == "shared") return decode<kShared>(opcode);

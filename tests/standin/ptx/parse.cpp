@@ -89,9 +89,11 @@ class Parser {
       result.flow = Flow::kBarrier;
     } else {
       const std::string& op = opcode[0];
-      read_operands(text, op != "st" && op != "bar" && op != "red" && op != "prefetch", result);
+      const bool only_writes_memory = op == "st" || op == "red" || op == "cp";
+      read_operands(text, !only_writes_memory && op != "bar" && op != "prefetch", result);
       result.run = decode_memory(opcode);
       if (!result.run) result.run = decode_collective(opcode);
+      if (!result.run) result.run = decode_tensor(opcode);
       if (!result.run) result.run = decode_arithmetic(opcode, result);
       if (!result.run) throw Unsupported("unknown instruction: " + kernel_.text.back());
     }

@@ -7,6 +7,8 @@
 #include <c10/cuda/CUDAStream.h>
 #include <torch/library.h>
 
+#include <span>
+
 #include "mirror.h"
 
 namespace standin {
@@ -18,7 +20,8 @@ enum Trait {
   kTakesCpuTensors = 2,
   kWaits = 4,
   kFloatsOnly = 8,
-  kWaitsInMagma = 16
+  kWaitsInMagma = 16,
+  kHeedsTf32 = 32
 };
 
 std::unordered_map<c10::OperatorName, int> traits;
@@ -53,10 +56,28 @@ c10::Device device_of(const torch::jit::Stack& arguments) {
                                        : c10::Device(at::kCUDA, c10::cuda::current_device());
 }
 
+// The sizes are those that torch's `_int_mm_out_cuda` checks. cuBLAS's manual asks of int8 on
+// tensor cores that the summed axis be contiguous in both factors, with leading dimensions that are
+// multiples of 4 and addresses aligned to 16 bytes.
+void check_integer_product(const at::Tensor& a, const at::Tensor& b) {
+  TORCH_CHECK(a.dim() == 2 && b.dim() == 2, "_int_mm takes matrices");
+  TORCH_CHECK(a.size(0) > 16, "self.size(0) needs to be greater than 16, but got ", a.size(0));
+  for (const int64_t size : {a.size(1), b.size(1)}) {
+    TORCH_CHECK(size > 0 && size % 8 == 0, "a size needs to be a multiple of 8, but got ", size);
+  }
+  for (const at::Tensor& t : {a, b.t()}) {
+    const bool is_aligned = t.stride(0) % 4 == 0 && uint64_t(t.const_data_ptr()) % 16 == 0;
+    TORCH_CHECK(t.stride(1) == 1 && is_aligned, "CUDA error: CUBLAS_STATUS_NOT_SUPPORTED");
+  }
+}
+
 // Raises where the CUDA kernel would and the CPU kernel would not.
 void check(const c10::FunctionSchema& schema, const torch::jit::Stack& arguments,
            c10::Device device) {
   const int trait = traits.at(schema.operator_name());
+  if (schema.name() == "aten::_int_mm") {
+    check_integer_product(arguments[0].toTensor(), arguments[1].toTensor());
+  }
   for (size_t i = 0; i < arguments.size(); ++i) {
     const bool is_index = schema.arguments()[i].name() == "indices" && arguments[i].isList();
     for_tensors(arguments[i], [&](const at::Tensor& t) {
@@ -124,6 +145,22 @@ torch::jit::Stack call_on_host(const c10::OperatorHandle& op, torch::jit::Stack 
   return stack;
 }
 
+// Where the caller allows TF32 and torch's guard is not up, cuBLAS keeps 10 bits of each factor.
+void round_factors_to_tf32(const c10::FunctionSchema& schema, torch::jit::Stack& inputs) {
+  const auto allowed =
+      at::globalContext().float32Precision(at::Float32Backend::CUDA, at::Float32Op::MATMUL);
+  if (!(traits.at(schema.operator_name()) & kHeedsTf32) || allowed != at::Float32Precision::TF32 ||
+      at::NoTF32Guard::should_disable_tf32()) {
+    return;
+  }
+  const bool has_addend = schema.name().find("add") != std::string::npos;
+  for (c10::IValue& value : std::span(inputs).subspan(has_addend, 2)) {
+    const at::Tensor& t = value.toTensor();
+    if (t.scalar_type() != at::kFloat || t.layout() != at::kStrided) continue;
+    value = t.view(at::kInt).add(1 << 12).bitwise_and(-(1 << 13)).view(at::kFloat);
+  }
+}
+
 // The work of a graph's node: the same call again, into the same memory.
 std::function<void()> replay(const c10::OperatorHandle& op, const torch::jit::Stack& inputs,
                              const torch::jit::Stack& results, c10::Device device) {
@@ -176,6 +213,7 @@ void route(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
           map_tensors(arguments[i], [&](const at::Tensor& t) { return mirror.to_host(t); }));
     }
   }
+  round_factors_to_tf32(schema, inputs);
   torch::jit::Stack results = call_on_host(op, inputs);
   for (size_t i = 0; i < arguments.size(); ++i) {
     if (!is_written(schema.arguments()[i])) continue;

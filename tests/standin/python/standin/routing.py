@@ -7,6 +7,7 @@ import re
 import torch
 
 TAKES_CPU_SCALARS, TAKES_CPU_TENSORS, WAITS, FLOATS_ONLY, WAITS_IN_MAGMA = 1, 2, 4, 8, 16
+HEEDS_TF32 = 32
 
 # These have a CUDA kernel that only allocates, makes a view, or calls the runtime.
 NATIVE = re.compile(
@@ -29,6 +30,7 @@ TRAITS = {
     r"|_to_sparse\w*|_linalg_svd|_linalg_eigh|linalg_eig|_linalg_eigvals|linalg_lstsq",
     WAITS_IN_MAGMA: r"linalg_inv_ex|linalg_lu_factor_ex|linalg_lu|_linalg_solve_ex",
     FLOATS_ONLY: r"mm|bmm|addmm_?|baddbmm_?|addmv_?|dot|vdot",
+    HEEDS_TF32: r"mm|bmm|addmm_?|baddbmm_?",
 }
 
 
