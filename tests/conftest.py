@@ -1,3 +1,4 @@
+import math
 import os
 
 import pytest
@@ -37,6 +38,39 @@ def pytest_collection_finish(session):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+def _take_gram_route(monkeypatch, method):
+    """Sends float32 problems of any size on CUDA to TENSOR_GRAM, by this method."""
+    from torchsketch import plan
+    from torchsketch.least_squares import small
+    from torchsketch.ops import costs, gram_slices
+
+    rates = {
+        "doubles": costs.H100._replace(least_slice_columns=math.inf),
+        "bytes": costs.H100._replace(least_slice_columns=math.inf, least_byte_columns=0),
+        "slices": costs.H100._replace(least_slice_columns=0, least_byte_columns=0),
+    }[method]
+    monkeypatch.setattr(costs, "rates_of", lambda _: rates)
+    monkeypatch.setattr(gram_slices, "_LEAST_ROWS", 256)
+    monkeypatch.setattr(plan, "ALWAYS_TSQR_ROWS", 0)
+    for name in ("_limits", "_gram_options"):
+        monkeypatch.setattr(small, name, getattr(small, name).__wrapped__)
+    if method == "slices":  # which only wide matrices take, and so never with this kernel
+        monkeypatch.setattr("torchsketch.ops.gram._CHOLESKY_ORDER", 0)
+
+
+@pytest.fixture(params=[pytest.param(m, marks=needs_gpu) for m in ("doubles", "bytes", "slices")])
+def gram_device(request, monkeypatch):
+    _take_gram_route(monkeypatch, request.param)
+    return torch.device("cuda")
+
+
+@pytest.fixture(autouse=True)
+def _gram_route_if_asked(request, monkeypatch):
+    method = os.environ.get("TORCHSKETCH_TEST_GRAM")
+    if method and "gram_device" not in request.fixturenames:
+        _take_gram_route(monkeypatch, method)
 
 
 @pytest.fixture(params=["cpu", CUDA])

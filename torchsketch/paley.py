@@ -97,12 +97,22 @@ def _matrix(order: int) -> np.ndarray:
 @functools.cache
 def _on_device(order: int, device: torch.device) -> Tensor:
     """Kept, since a copy to a GPU makes the host wait."""
-    return torch.from_numpy(_matrix(order) < 0).to(device)
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return torch.from_numpy(_matrix(order) < 0).to(device)
 
 
-def negative_entries(order: int, device: torch.device) -> Tensor:
-    """Where H_m is -1. Elsewhere it is 1."""
-    return torch.ops.sketch._paley(order, device)
+def is_plain(x: Tensor) -> bool:
+    """Whether x is a tensor with data, and nothing is tracing what is done with it."""
+    if torch.compiler.is_compiling() or type(x) is not Tensor:
+        return False
+    return not torch._C._len_torch_dispatch_stack()
+
+
+def negative_entries(order: int, like: Tensor) -> Tensor:
+    """Where H_m is -1, on the device of `like`. Elsewhere it is 1. It must not be changed."""
+    if is_plain(like):
+        return _on_device(order, like.device)
+    return torch.ops.sketch._paley(order, like.device)
 
 
 # An op, so that the compiler does not trace the construction.

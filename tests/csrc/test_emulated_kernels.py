@@ -155,12 +155,35 @@ def test_the_fold():
 
 
 def test_the_fold_rescales_as_it_reads_and_joins_in_several_launches():
-    A, b = randn(1, 700, 40), randn(1, 700, 1)
+    A, b = randn(1, 1200, 40), randn(1, 1200, 1)
     A[0, :300] *= 2.0**-300
     scales = 2.0 ** (600 * (torch.arange(40.0).double() % 3 - 1))
     x, _, launches = emulator.fold(A * scales, b, device=H100 | {"shared_bytes": 30_000})
     assert error(x * scales[:, None], torch.linalg.lstsq(A, b).solution) < 1e-13
     assert names(launches)[:3] == ["fold", "join", "join"]
+
+
+def test_members_whose_gram_matrix_fails_are_folded():
+    shapes = [(40, 64, 8, 1), (5, 50, 3, 4), (3, 100, 30, 2)]
+    for options, _, (count, d, n, m), extras in varied(shapes, (0, 1)):
+        A, b = (randn(count, d, size, dtype=torch.float32) for size in (n, m))
+        A[1, :, 0] = A[1, :, 1] + 1e-5 * A[1, :, 0]
+        w, ridge = randn(count, d).abs() ** extras, 1e-9 * randn(count, n).abs() * extras
+        options |= {"weights": w, "ridge": ridge} if extras else {}
+        x, _, launches = emulator.fold(A, b, gram_inverse_norm=2000, **options)
+        stacked = torch.cat([A * w.sqrt().unsqueeze(-1), ridge.sqrt().diag_embed()], 1)
+        sides = torch.cat([b * w.sqrt().unsqueeze(-1), torch.zeros(count, n, m)], 1)
+        assert max(map(error, x, torch.linalg.lstsq(stacked, sides).solution)) < 2**-23
+        assert "member_gram" in names(launches)
+
+
+def test_the_batched_qr():
+    shapes = [(5, 64, 8), (3, 3, 7), (2, 200, 19), (2, 700, 32), (9, 1, 1), (2, 1500, 3)]
+    for options, _, shape, dtype in varied(shapes, FLOATS[:2]):
+        A = randn(*shape, dtype=dtype)
+        found = emulator.batched_qr(A, **options | {"device": T4})
+        for factor, expected in zip(found, torch.linalg.qr(A.double()), strict=True):
+            assert error(factor, expected) < 10 * torch.finfo(dtype).eps
 
 
 def test_the_small_svd_and_the_least_norm():
@@ -174,3 +197,32 @@ def test_the_small_svd_and_the_least_norm():
         x, rank, _ = emulator.fold(A, b, shorten=1, **options)
         assert torch.equal(rank.view(torch.int64), torch.linalg.matrix_rank(A))
         assert error(x, torch.linalg.pinv(A) @ b) < 1e-12
+
+
+@pytest.mark.parametrize("by_bytes", [0, 1])
+def test_gram(by_bytes):
+    shapes = [(300, 1), (200, 20), (90, 45), (70, 90), (20, 170), (33, 7), (150, 3)]
+    for options, dtype, layout, (d, n) in varied(LAYOUTS.values(), shapes):
+        A, b = layout(randn(d, n, dtype=dtype)), randn(d, 2, dtype=dtype)
+        M = torch.cat([A, b], 1).double()
+        if n % 2:
+            options |= {
+                "weights": torch.arange(d).double() % 3,
+                "shift": torch.ones(n + 2).double(),
+            }
+            M = torch.cat([M[:, :n] - 1, torch.ones(d, 1), M[:, n:] - 1], 1)
+            M *= options["weights"].unsqueeze(1)
+        if by_bytes and dtype != torch.float64 and n < 30:
+            options["run"] = 128
+        sums, _ = emulator.gram(A, b, by_bytes=by_bytes, **options)
+        G = M.T @ M
+        tolerance = 2**-22 if by_bytes else 1e-14
+        assert error(sums[:-1], G.triu()[:-2]) < tolerance
+        assert error(sums[-1, -2:], G.diagonal()[-2:]) < tolerance
+
+
+@pytest.mark.parametrize(("n", "m", "order"), [(1, 1, 0), (19, 18, 2), (50, 1, 3)])
+def test_the_solve_from_a_gram_matrix(n, m, order):
+    A, b = randn(2 * n + 9, n), randn(2 * n + 9, m)
+    x, _ = emulator.gram(A, b, solve=1, order=order)
+    assert error(x, torch.linalg.lstsq(A, b).solution) < 1e-13

@@ -15,6 +15,7 @@ pytestmark = [
         "architecture", nvcc.ARCHITECTURES if CHOSEN == "all" else CHOSEN.split()
     ),
 ]
+MOST_GRAM_SPILL = 40
 # Half types that meet float32 in one tile keep four elements to a pack.
 EIGHT_BYTES = r"(srht|scatter|owners)_kernel<(Half|BFloat16)|fwht_kernel<(Half|BFloat16), \w+, 4,"
 
@@ -26,8 +27,15 @@ def kernels(architecture):
     return nvcc.compiled(architecture)
 
 
-def test_no_kernel_spills(kernels):
-    assert kernels and {name: k.local_bytes for name, k in kernels.items() if k.local_bytes} == {}
+def test_no_kernel_spills(kernels, architecture):
+    spills = {name: kernel.local_bytes for name, kernel in kernels.items() if kernel.local_bytes}
+    if int(architecture) < 90:  # half of a thread's 128 registers hold its sums
+        spills = {
+            name: size
+            for name, size in spills.items()
+            if not name.startswith("gram_kernel") or size > MOST_GRAM_SPILL
+        }
+    assert kernels and spills == {}
 
 
 def test_hot_kernels_keep_their_vector_loads(kernels):
@@ -43,5 +51,7 @@ def test_hot_kernels_keep_their_vector_loads(kernels):
 
 def test_where_the_atomics_are(kernels):
     for name, kernel in kernels.items():
-        assert kernel.has_global_atomics == name.startswith(("scatter", "owners")), name
+        assert kernel.has_global_atomics == name.startswith(("scatter", "owners", "gram_kernel")), (
+            name
+        )
         assert not kernel.has_shared_float_atomics, name

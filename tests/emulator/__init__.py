@@ -162,12 +162,28 @@ def fold(A, b, **options):
     return out[:size].view(count, A.shape[2], -1), out[size:], launches
 
 
+def gram(A, b, **options):
+    """The sums, or with `solve` x."""
+    n, m = A.shape[1] + ("shift" in options), b.shape[1]
+    shape = (n, m) if "solve" in options else (n + 1, n + m)
+    out = torch.full(shape, math.nan, dtype=torch.float64)
+    return run("gram", out, a=A, b=b, k=m, **layout_of(A), **options)
+
+
 def small_svd(A, **options):
     count, d, n = A.shape
     out = A.new_full((count * n * (d + 1 + n),), math.nan)
     out, _ = run("svd", out, a=A, members=count, step=A.stride(0), **layout_of(A[0]), **options)
     U, sigma, V = out.split([count * d * n, count * n, count * n * n])
     return U.view(A.shape), sigma.view(count, n), V.view(count, n, n)
+
+
+def batched_qr(A, **options):
+    count, d, n = A.shape
+    k = min(d, n)
+    out = A.new_full((count * k * (d + n),), math.nan)
+    out, _ = run("qr", out, a=A, members=count, step=A.stride(0), **layout_of(A[0]), **options)
+    return out[: count * d * k].view(count, d, k), out[count * d * k :].view(count, k, n)
 
 
 def fwht(x, scale=1.0, **options):

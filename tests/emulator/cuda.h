@@ -3,6 +3,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <functional>
 #include <utility>
 
@@ -87,6 +88,18 @@ inline bool __any_sync(unsigned mask, bool value, EMULATOR_SITE) {
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
 
+inline unsigned __byte_perm(unsigned low, unsigned high, unsigned selectors) {
+  const uint64_t bytes = uint64_t{high} << 32 | low;
+  unsigned result = 0;
+  for (int i = 0; i < 4; ++i)
+    result |= unsigned(bytes >> 8 * (selectors >> 4 * i & 7) & 255) << 8 * i;
+  return result;
+}
+
+inline int __float2int_rn(float x) {
+  return x != x ? 0 : int(std::clamp<double>(std::nearbyint(x), INT32_MIN, INT32_MAX));
+}
+
 // Fibers change only where they wait, so every addition is atomic.
 template <class T>
 T atomicAdd(T* p, T value) {
@@ -95,7 +108,8 @@ T atomicAdd(T* p, T value) {
   return old;
 }
 
-inline unsigned atomicExch(unsigned* p, unsigned value) { return std::exchange(*p, value); }
+inline int atomicMax(int* p, int value) { return std::exchange(*p, std::max(*p, value)); }
+inline int atomicOr(int* p, int value) { return std::exchange(*p, *p | value); }
 
 namespace sketch::cuda {
 

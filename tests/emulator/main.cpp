@@ -7,6 +7,7 @@
 #include <cstdlib>
 #include <map>
 
+#include "cuda/gram_api.h"
 #include "machine.h"
 
 namespace {
@@ -67,18 +68,19 @@ void fold(const cuda::Context& context, Dtype dtype, double* out) {
     return Matrix{arguments.count(key) ? tensor(key) : nullptr, Dtype{}, members, count, count, 1};
   };
   Workspace& memory = context.workspace;
-  const FoldParams p{a,
-                     {{tensor("b"), dtype, a.rows, m, m, 1}, a.rows * m},
-                     rows_of("weights", a.rows),
-                     rows_of("ridge", n),
-                     members,
-                     false,
-                     memory.take<double>(members * (n + 1) * (n + m)),
-                     memory.take<double>(members * (n + m)),
-                     memory.take<int32_t>(members),
-                     out,
-                     memory.take<double>(members * m),
-                     {1e12, dtype == Dtype::kFloat64 ? 1 : HUGE_VAL, 1, 1, 0}};
+  const FoldParams p{
+      a,
+      {{tensor("b"), dtype, a.rows, m, m, 1}, a.rows * m},
+      rows_of("weights", a.rows),
+      rows_of("ridge", n),
+      members,
+      false,
+      memory.take<double>(members * (n + 1) * (n + m)),
+      memory.take<double>(members * (n + m)),
+      memory.take<int32_t>(members),
+      out,
+      memory.take<double>(members * m),
+      {1e12, dtype == Dtype::kFloat64 ? 1 : HUGE_VAL, 1, 1, double(number("gram_inverse_norm"))}};
   cuda::fold(context, p);
   if (!number("shorten")) return;
   cuda::least_norm(context, {p.triangle,
@@ -90,6 +92,49 @@ void fold(const cuda::Context& context, Dtype dtype, double* out) {
                              dtype,
                              out,
                              reinterpret_cast<int64_t*>(out + members * n * m)});
+}
+
+// `out` gets the sums, or with `solve` x in float64. With `run`, b's squares are from its slices.
+void gram(const cuda::Context& context, Dtype dtype, double* out) {
+  const Matrix a = matrix(dtype);
+  const int64_t n = a.cols, m = number("k"), run = number("run");
+  const auto vector = [&](const char* key, int64_t count) {
+    return Matrix{arguments.count(key) ? tensor(key) : nullptr, Dtype{}, 1, count, count, 1};
+  };
+  Workspace& memory = context.workspace;
+  cuda::GramParams p{{a, 0},
+                     {{tensor("b"), dtype, a.rows, m, m, 1}, 0},
+                     vector("weights", a.rows),
+                     vector("shift", n + m),
+                     1,
+                     number("by_bytes") != 0,
+                     out};
+  if (number("solve")) p.sums = memory.take<double>(p.sums_of_member());
+  cuda::gram(context, p);
+  if (number("solve")) {
+    cuda::cholesky_solve(context, {{},
+                                   1,
+                                   int(n),
+                                   int(m),
+                                   Dtype::kFloat64,
+                                   {1e9, 1e9, 0, 0},
+                                   p.sums,
+                                   memory.take<double>(n + m),
+                                   out,
+                                   memory.take<double>(m),
+                                   memory.take<int32_t>(1)});
+  }
+  if (!run) return;
+  std::fill_n(out + p.left() * p.columns(), p.columns(), 0);
+  int32_t* const bounds = memory.take<int32_t>(ceil_div(a.rows, run) * p.columns());
+  cuda::gram_survey(context, {p, run, 1e-6, bounds, memory.take<int32_t>(1)});
+  for (int64_t first = 0; first < a.rows; first += run) {
+    const int64_t rows = lesser(run, a.rows - first);
+    int8_t* const slices =
+        memory.take<int8_t>(cuda::kSliceDigits * round_up(p.columns(), cuda::kSliceColumns) *
+                            round_up(rows, cuda::kSliceRows));
+    cuda::gram_slice(context, {p, first, rows, bounds + first / run * p.columns(), slices});
+  }
 }
 
 }  // namespace
@@ -117,8 +162,14 @@ int main(int count, char** words) {
   } else if (op == "adjoint") {
     cuda::countsketch_adjoint(context, {matrix(dtype), buckets(key), number("length"), out});
   } else if (op == "fwht") {
-    cuda::fwht(context, {tensor("a", false, number("a_skip")), out, dtype, number("outer"),
-                         number("length"), number("inner"), std::stod(arguments["scale"])});
+    cuda::fwht(context, {tensor("a", false, number("a_skip")),
+                         out,
+                         dtype,
+                         number("outer"),
+                         number("length"),
+                         number("inner"),
+                         std::stod(arguments["scale"]),
+                         {key, number("period"), number("come_last") != 0}});
   } else if (op == "srht") {
     cuda::srht(context, {matrix(dtype), key, int(number("bits")), number("offset"), out});
   } else if (op == "residual") {
@@ -131,12 +182,19 @@ int main(int count, char** words) {
                                   static_cast<double*>(out)});
   } else if (op == "fold") {
     fold(context, dtype, static_cast<double*>(out));
+  } else if (op == "gram") {
+    gram(context, dtype, static_cast<double*>(out));
   } else if (op == "svd") {
     const Batch a{matrix(dtype), number("step")};
     const int64_t members = number("members");
     double* const sigma = static_cast<double*>(out) + members * a.rows * a.cols;
     cuda::small_svd(context,
                     {a, members, static_cast<double*>(out), sigma, sigma + members * a.cols});
+  } else if (op == "qr") {
+    const Batch a{matrix(dtype), number("step")};
+    const int64_t members = number("members"), item = dtype == Dtype::kFloat64 ? 8 : 4;
+    void* const r = static_cast<char*>(out) + members * a.rows * lesser(a.rows, a.cols) * item;
+    cuda::batched_qr(context, {a, members, false, out, r, workspace.take<int32_t>(members)});
   } else if (op == "gaussian") {
     cuda::gaussian(context, {key, number("offset"), number("length"), dtype, out});
   } else if (op == "draw") {

@@ -112,6 +112,7 @@ def test_plain_torch_computes_the_same_operators(device, dtype, monkeypatch):
     cases = {
         "countsketch": (A, rows, A[:, 0] > 0, 9),
         "fwht": (A[:512].T, -1, 0.25),
+        "_signed_fwht": (A[:512].T, 0.25, 512, seed, True),
         "_sparse_sign": (A, 23, 6, seed, offset),
         "_sparse_sign_adjoint": (Y, 989, 6, seed, offset),
         "_srht": (A, 23, 33, seed, offset),

@@ -42,7 +42,7 @@ class TensorWorkspace : public Workspace {
 
  private:
   static int item_bytes(ScalarType type) {
-    if (type == ScalarType::Byte) return 1;
+    if (type == ScalarType::Byte || type == ScalarType::Char) return 1;
     if (type == ScalarType::Half || type == ScalarType::BFloat16) return 2;
     if (type == ScalarType::ComplexDouble) return 16;
     return type == ScalarType::Float || type == ScalarType::Int ? 4 : 8;
@@ -111,8 +111,19 @@ Tensor sparse_sign_adjoint_op(Tensor y, int64_t rows, int64_t nnz, int64_t seed,
   return x;
 }
 
+// Those of a RandomHadamard, whose key has no k.
+inline Signs as_signs(const Tensor& x, int64_t period, int64_t seed, bool come_last) {
+  if (period == 0) return {};
+  require(period > 0 && period % kLeastSignPeriod == 0 && period <= kMostSignPeriod,
+          "the signs must have a period that is a multiple of ", kLeastSignPeriod, ", up to ",
+          kMostSignPeriod);
+  require(x.dim() > 0 && x.size(x.dim() - 1) > 0 && period % x.size(x.dim() - 1) == 0,
+          "the period of the signs must be a multiple of the last size of x");
+  return {{uint64_t(seed), 0}, period, come_last};
+}
+
 template <class Session>
-Tensor fwht_op(Tensor x, int64_t dim, double scale) {
+Tensor transformed(const Tensor& x, int64_t dim, double scale, const Signs& signs) {
   const Dtype dtype = float_dtype(x.scalar_type());
   const int64_t dims = x.dim();
   require(dim >= -dims && dim < dims, "dim ", dim, " is out of range for a tensor of ", dims,
@@ -128,8 +139,18 @@ Tensor fwht_op(Tensor x, int64_t dim, double scale) {
   for (int64_t axis = dim + 1; axis < dims; ++axis) inner *= shape[axis];
   const Tensor dense = packed(x);
   fwht(session.context, FwhtParams{dense.const_data_ptr(), y.mutable_data_ptr(), dtype,
-                                   y.numel() / (length * inner), length, inner, scale});
+                                   y.numel() / (length * inner), length, inner, scale, signs});
   return y;
+}
+
+template <class Session>
+Tensor fwht_op(Tensor x, int64_t dim, double scale) {
+  return transformed<Session>(x, dim, scale, {});
+}
+
+template <class Session>
+Tensor signed_fwht_op(Tensor x, double scale, int64_t period, int64_t seed, bool signs_come_last) {
+  return transformed<Session>(x, -1, scale, as_signs(x, period, seed, signs_come_last));
 }
 
 template <class Session>
@@ -182,6 +203,7 @@ template <class Session, class Library>
 void register_shared_ops(Library& m, const std::string& suffix) {
   const std::string fwht = suffix.empty() ? "fwht" : "_fwht" + suffix;
   m.impl(fwht.c_str(), TORCH_BOX(&fwht_op<Session>));
+  m.impl(("_signed_fwht" + suffix).c_str(), TORCH_BOX(&signed_fwht_op<Session>));
   m.impl(("_sparse_sign_adjoint" + suffix).c_str(), TORCH_BOX(&sparse_sign_adjoint_op<Session>));
   m.impl(("_srht" + suffix).c_str(), TORCH_BOX(&srht_op<Session>));
   m.impl(("_gaussian_tile" + suffix).c_str(), TORCH_BOX(&gaussian_tile_op<Session>));

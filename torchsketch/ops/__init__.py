@@ -3,10 +3,11 @@
 from . import binaries, composite, cuda, plain, rules
 from .binaries import cpu_path, has_vector_kernels, library, on_native_cpu
 from .checks import MAX_ROWS
-from .costs import fold_beats_gram, gram_beats_iteration, has_fast_float64
-from .eager import eager
+from .costs import ALWAYS_TSQR_ROWS, gram_beats_iteration, is_float64_slow, tsqr_beats_gram
+from .eager import eager, uncompiled
 from .factorise import (
     BY_GRAM,
+    CLOSE_FIT,
     DOUBTFUL,
     GRAM_FAILED,
     NOT_FINITE,
@@ -15,12 +16,15 @@ from .factorise import (
     RESCALED,
     MinimumNormLimits,
     SolveLimits,
+    batched_qr,
+    has_batched_qr,
     has_minimum_norm_kernel,
     has_tsqr_kernel,
     is_small_svd,
     minimum_norm,
     singular_values,
     small_qr,
+    solve_by_cholesky,
     solve_triangular,
     thin_svd,
     tsqr,
@@ -35,7 +39,19 @@ from .gradients import (
     transformed,
     wants_gradient,
 )
+from .gram import (
+    GRAM_RANGE,
+    GramLimits,
+    Method,
+    column_rounding,
+    gram_solve,
+    gram_sums,
+    has_gram_kernel,
+    has_gram_solve,
+    method_for,
+)
+from .gram_check import is_gram_trusted
 from .lapack import accurate_svd, torch_qr, torch_svd, torch_svdvals
 from .memory import free_memory
-from .precision import is_single, no_autocast, product_dtype, wide_dtype
+from .precision import full_precision, is_single, product_dtype, wide_dtype
 from .reflections import BATCHED_QR_ROWS, geqrf, ormqr

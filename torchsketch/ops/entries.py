@@ -73,6 +73,11 @@ def srht_signs(offset: int, count: int, k: int, seed: int, device: torch.device)
     return sign_of(words[..., None] >> span(0, 32, device)).flatten()[skipped : skipped + count]
 
 
+def rotation_signs(n: int, seed: int, device: torch.device) -> Tensor:
+    """Those of a RandomHadamard. No SRHT has k = 0, so they are independent of all of theirs."""
+    return srht_signs(0, n, 0, seed, device)
+
+
 def srht_samples(k: int, bits: int, seed: int, device: torch.device) -> Tensor:
     """The k rows of the Hadamard matrix of order 2**bits that P picks."""
     low_bits = bits // 2

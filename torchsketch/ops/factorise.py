@@ -1,5 +1,6 @@
 """The native ops that factorise, and the shapes for which they beat LAPACK and cuSOLVER."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ RESCALED = 8  # a column was scaled, in a further pass
 REFINED = 16  # x was refined, in a further pass
 BY_GRAM = 32  # the triangle is the Cholesky factor of a Gram matrix
 GRAM_FAILED = 64  # a Gram matrix was tried first, in a pass of its own
+CLOSE_FIT = 128  # the squared residuals are too small for a Gram matrix to give them
 
 # Beyond these, a CPU's triangles leave its level-2 cache, and LAPACK's blocks are the faster.
 _CPU_COLUMNS, _CPU_SIDE_ENTRIES = 256, 2**15
@@ -28,6 +30,11 @@ _CPU_JACOBI = 256, 32
 _QR_ENTRIES, _PIVOTED_BYTES, _QR_ROWS = 2**16, 2**24, 2048
 # What a warp can hold, as in csrc/common/params.h.
 _CUDA_COLUMNS, _CUDA_JACOBI, _LEAST_NORM_COLUMNS = 48, (64, 48), 32
+_QR_COLUMNS = 32
+# A block of the batched QR takes so many entries in the time that torch takes for any one member.
+_QR_ENTRIES_A_MEMBER = 2**12
+# A larger member fills a card by itself.
+_QR_MOST = 2**19
 # torch gives more right-hand sides than this to a solver that is slow, and wrong for batches.
 _CUDA_SIDES = 524_280
 
@@ -53,14 +60,14 @@ class MinimumNormLimits(NamedTuple):
     misfit_rounding: float  # as a share of |x| for unit columns
 
 
-def _has_kernels(device: torch.device) -> bool:
+def has_kernels(device: torch.device) -> bool:
     if device.type == "cpu":
         return binaries.HAS_CPU
     return device.type == "cuda" and not cuda.obstacle(device)
 
 
 def has_tsqr_kernel(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:
-    if n < 1 or not _has_kernels(device):
+    if n < 1 or not has_kernels(device):
         return False
     if device.type == "cpu":
         most = _COMPLEX_COLUMNS if dtype.is_complex else _CPU_COLUMNS
@@ -118,9 +125,28 @@ def small_qr(A: Tensor, pivoting: bool) -> tuple[Tensor, ...] | None:
     return tuple(t.unflatten(0, batch) for t in found[:3]) if len(batch) > 1 else found[:3]
 
 
+def has_batched_qr(A: Tensor) -> bool:
+    """Whether our kernel takes A, and sooner than torch's loop over the members would."""
+    if not A.is_cuda or A.dtype not in (torch.float32, torch.float64) or not A.numel():
+        return False
+    *batch, d, n = A.shape
+    members = math.prod(batch)
+    if members < 2 or n > _QR_COLUMNS or d * n > min(members * _QR_ENTRIES_A_MEMBER, _QR_MOST):
+        return False
+    return has_kernels(A.device)
+
+
+def batched_qr(A: Tensor, *, makes_diagonal_positive: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Q, R, and for each member whether R is finite, in one launch."""
+    Q, R, is_finite = _call("_batched_qr", A.flatten(0, -3), makes_diagonal_positive)
+    if A.ndim > 3:
+        Q, R = (t.unflatten(0, A.shape[:-2]) for t in (Q, R))
+    return Q, R, is_finite
+
+
 def is_small_svd(t: Tensor) -> bool:
     (columns, rows), most = sorted(t.shape[-2:]), _CPU_JACOBI if t.is_cpu else _CUDA_JACOBI
-    suits = t.dtype == torch.float64 and _has_kernels(t.device)
+    suits = t.dtype == torch.float64 and has_kernels(t.device)
     return suits and rows <= most[0] and 0 < columns <= most[1]
 
 
@@ -155,3 +181,8 @@ def solve_triangular(R: Tensor, B: Tensor, *, upper: bool = True, left: bool = T
         return torch.linalg.solve_triangular(R, B, upper=upper, left=left)
     parts = B.split(_CUDA_SIDES, dim)
     return torch.cat([solve_triangular(R, part, upper=upper, left=left) for part in parts], dim)
+
+
+def solve_by_cholesky(R: Tensor, B: Tensor) -> Tensor:
+    """(R^H R)^-1 B."""
+    return solve_triangular(R, solve_triangular(R.mH, B, upper=False))

@@ -50,6 +50,15 @@ def fwht(x: Tensor, dim: int = -1, scale: float = 1.0) -> Tensor:
     return (y * scale).reshape(x.shape).to(x.dtype).contiguous()
 
 
+def signed_fwht(x: Tensor, scale: float, period: int, seed: int, signs_come_last: bool) -> Tensor:
+    def signed(t: Tensor) -> Tensor:
+        return (t.reshape(-1, period) * entries.rotation_signs(period, seed, t.device)).view(
+            t.shape
+        )
+
+    return signed(fwht(x, -1, scale)) if signs_come_last else fwht(signed(x), -1, scale)
+
+
 def sparse_sign(A: Tensor, k: int, nnz: int, seed: int, offset: int) -> Tensor:
     Y = _zeros(A, k)
     for part in _steps(A):
@@ -60,7 +69,10 @@ def sparse_sign(A: Tensor, k: int, nnz: int, seed: int, offset: int) -> Tensor:
 
 
 def sparse_sign_adjoint(Y: Tensor, rows: int, nnz: int, seed: int, offset: int) -> Tensor:
-    X, indices = _zeros(Y, rows), entries.span(offset, rows, Y.device)
+    X = _zeros(Y, rows)
+    if not X.numel():
+        return X
+    indices = entries.span(offset, rows, Y.device)
     for buckets, signs in entries.sparse_entries(indices, len(Y), nnz, seed):
         X += _by_row(signs, Y.index_select(0, buckets))
     return X * nnz**-0.5
@@ -91,6 +103,7 @@ def gaussian_tile(like: Tensor, k: int, cols: int, seed: int, offset: int) -> Te
 KERNELS: dict[str, Callable[..., Tensor]] = {
     "countsketch": countsketch,
     "fwht": fwht,
+    "_signed_fwht": signed_fwht,
     "_sparse_sign": sparse_sign,
     "_sparse_sign_adjoint": sparse_sign_adjoint,
     "_srht": srht,

@@ -10,13 +10,18 @@ from torch import Tensor
 from . import composite  # noqa: F401  (defines its ops)
 from .binaries import library
 from .checks import check_countsketch, check_fwht
-from .gradients import inputs_needing_grad, raise_on_backward
+from .gradients import inputs_needing_grad, leading, raise_on_backward
+from .gram_slices import shape_of_slices
 from .plain import KERNELS
 from .precision import acc_dtype, wide_dtype
 
 
 def _fake_rows(A: Tensor, rows: int, *_: object) -> Tensor:
     return A.new_empty(rows, *A.shape[1:], dtype=acc_dtype(A.dtype))
+
+
+def _fake_columns(x: Tensor, k: int, *_: object) -> Tensor:
+    return x.new_empty(x.shape[0], k, dtype=acc_dtype(x.dtype))
 
 
 def _fake_countsketch(A: Tensor, rows: Tensor, signs: Tensor, k: int, *_: bool) -> Tensor:
@@ -45,6 +50,14 @@ def _fake_shifted_gram(A: Tensor, b: Tensor, *_: object) -> tuple[Tensor, ...]:
     )
 
 
+def _fake_grouped_gram(
+    A: Tensor, b: Tensor, _: Tensor | None, __: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    columns = A.shape[1] + b.shape[1]
+    shift = A.new_empty(count, columns, dtype=torch.float64)
+    return shift, shift.new_empty(count, columns + 1, columns + 1)
+
+
 def _fake_fold(A: Tensor, b: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     (*batch, _d, n), columns = A.shape, A.shape[-1] + b.shape[-1]
     T = A.new_empty(*batch, n + 1, columns, dtype=wide_dtype(A.dtype))
@@ -53,8 +66,29 @@ def _fake_fold(A: Tensor, b: Tensor, *_: object) -> tuple[Tensor, Tensor]:
 
 def _fake_fold_solve(A: Tensor, b: Tensor, *_: object) -> tuple[Tensor, ...]:
     (*batch, _d, n), m = A.shape, b.shape[-1]
-    x, squares = A.new_empty(*batch, n, m), A.new_empty(*batch, m, dtype=A.dtype.to_real())
+    dtype = acc_dtype(A.dtype)
+    x = A.new_empty(*batch, n, m, dtype=dtype)
+    squares = A.new_empty(*batch, m, dtype=dtype.to_real())
     return *_fake_fold(A, b), x, squares, A.new_empty(batch, dtype=torch.int32)
+
+
+def _fake_gram(A: Tensor, b: Tensor, _: Tensor | None, shift: Tensor | None, *__: object) -> Tensor:
+    left = A.shape[-1] + (shift is not None)
+    return A.new_empty(*A.shape[:-2], left + 1, left + b.shape[-1], dtype=torch.float64)
+
+
+def _fake_gram_survey(
+    A: Tensor, b: Tensor, _: Tensor | None, shift: Tensor | None, run: int, __: float
+) -> tuple[Tensor, Tensor]:
+    columns = A.shape[1] + (shift is not None) + b.shape[1]
+    bounds = A.new_empty(-(-A.shape[0] // run), columns, dtype=torch.int32)
+    return bounds, bounds.new_empty(())
+
+
+def _fake_gram_slice(A: Tensor, *args: Any) -> Tensor:
+    *_, first, run, bounds, _sums = args
+    shape = shape_of_slices(torch.sym_min(run, A.shape[0] - first), bounds.shape[0])
+    return A.new_empty(shape, dtype=torch.int8)
 
 
 def _fake_small_svd(A: Tensor) -> tuple[Tensor, ...]:
@@ -68,6 +102,11 @@ def _fake_small_qr(A: Tensor, _: bool) -> tuple[Tensor, Tensor, Tensor, bool]:
     return A.new_empty(*batch, d, k), A.new_empty(*batch, k, n), order, True
 
 
+def _fake_batched_qr(A: Tensor, _: bool) -> tuple[Tensor, Tensor, Tensor]:
+    Q, R, *_others = _fake_small_qr(A, False)
+    return Q, R, A.new_empty(A.shape[0], dtype=torch.int32)
+
+
 # These map each column of their first argument alone, to as many rows as their second says.
 _COLUMNWISE = (
     "_sparse_sign",
@@ -78,6 +117,8 @@ _COLUMNWISE = (
     "_gaussian_adjoint",
 )
 
+_ALONG_LAST_AXIS = ("_signed_fwht", "_kronecker", "_sparse_sign_of_rows", "_srht_of_rows")
+
 FAKES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_COLUMNWISE, _fake_rows),
     "countsketch": _fake_countsketch,
@@ -86,17 +127,29 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_sparse_sign_coo": _fake_sparse,
     "_gaussian_tile": lambda like, k, cols, *_: like.new_empty(k, cols),
     "_draw": lambda indices, *_: indices.new_empty(indices.shape[0], 4),
+    "_product": lambda H, Y: (H.to(Y.dtype) @ Y).contiguous(),
+    "_signed_fwht": lambda x, *_: _fake_fwht(x),
     "_kronecker": lambda x, *_: x.new_empty(x.shape),
+    "_sparse_sign_of_rows": _fake_columns,
+    "_srht_of_rows": _fake_columns,
     "_normal_sums": lambda A, b, x, weights, P, gram, widen: _sums(x, gram),
     "_shifted_gram": _fake_shifted_gram,
     "_sparse_sums": lambda values, starts, columns, b, x, weights, gram: _sums(x, gram),
+    "_grouped_gram": _fake_grouped_gram,
     "_residual_sums_cuda": lambda A, b, x, _: x.new_empty(x.shape[0], x.shape[1] + 1, x.shape[2]),
+    "_gram_cuda": _fake_gram,
+    "_gram_survey_cuda": _fake_gram_survey,
+    "_gram_slice_cuda": _fake_gram_slice,
+    "_gram_join_cuda": lambda *_: None,
+    "_gram_again_cuda": lambda *_: None,
+    "_gram_solve_cuda": _fake_fold_solve,
     "_fold": _fake_fold,
     "_fold_solve": _fake_fold_solve,
     "_small_svd": _fake_small_svd,
     "_least_norm": lambda T, *_: T.new_empty(T.shape[0], dtype=torch.int64),
     "_sparse_sign_pieces": lambda pieces, offsets, k, *_: _fake_rows(pieces[0], k),
     "_small_qr": _fake_small_qr,
+    "_batched_qr_cuda": _fake_batched_qr,
     "_divide": lambda *_: None,
     "_multiply": lambda *_: None,
     "_refuse": lambda gradient, shape, dtype, _: gradient.new_empty(shape, dtype=dtype),
@@ -136,9 +189,10 @@ def _vmap_fwht(
     return _op("fwht")(x.movedim(dims[0], 0), dim + (dim >= 0), scale), 0
 
 
-def _vmap_kronecker(info: Any, dims: Any, x: Tensor, *args: Any) -> tuple[Tensor, int]:
+def _vmap_last_axis(op: Any, info: Any, dims: Any, x: Tensor, *args: Any) -> tuple[Tensor, int]:
     x = x.movedim(dims[0], 0)
-    return _op("_kronecker")(x.flatten(0, 1), *args).view(x.shape), 0
+    y = op(x.flatten(0, -2), *args)
+    return y.view(*x.shape[:-1], y.shape[-1]), 0
 
 
 def _without_gradient(name: str, op: Any, *args: object) -> Any:
@@ -158,7 +212,8 @@ _VMAPS: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(_vmap_columns, _op(name)) for name in _COLUMNWISE},
     "countsketch": _vmap_countsketch,
     "fwht": _vmap_fwht,
-    "_kronecker": _vmap_kronecker,
+    "_product": lambda info, dims, *factors: (_op("_product")(*leading(factors, dims, (2, 2))), 0),
+    **{name: functools.partial(_vmap_last_axis, _op(name)) for name in _ALONG_LAST_AXIS},
 }
 for _name, _vmap in _VMAPS.items():
     torch.library.register_vmap(f"sketch::{_name}", _vmap, lib=library)

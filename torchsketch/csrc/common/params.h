@@ -79,6 +79,19 @@ struct AdjointParams {
   void* x;
 };
 
+// Random signs for the entries of a contiguous array: entry i has sign i mod period of the key.
+struct Signs {
+  Key key;
+  int64_t period;  // a multiple of kLeastSignPeriod up to kMostSignPeriod, or 0 for no signs
+  bool come_last;  // after a transform, and not before it
+
+  SKETCH_INLINE bool before() const { return period && !come_last; }
+  SKETCH_INLINE bool after() const { return period && come_last; }
+};
+
+// So that the signs of a pack lie in one word, and 32 bits count the entries of a tile.
+constexpr int64_t kLeastSignPeriod = 8, kMostSignPeriod = 1 << 22;
+
 // The transform along the middle axis of a contiguous outer x length x inner array.
 struct FwhtParams {
   const void* x;
@@ -86,6 +99,7 @@ struct FwhtParams {
   Dtype dtype;
   int64_t outer, length, inner;
   double scale;
+  Signs signs{};  // only where inner is 1
 };
 
 // y = S[:, offset : offset + rows] a, where S samples the Hadamard matrix of order 2^bits.

@@ -47,7 +47,36 @@ Tensor csr_op(Tensor values, Tensor starts, Tensor columns, int64_t n, int64_t k
   return y;
 }
 
-Tensor kronecker_op(Tensor x, Tensor negative, double scale) {
+// Makes the k columns of a sketch of each row of `x`, and calls fill(context, x, y) unless empty.
+template <class Fill>
+Tensor sketched_rows(Tensor x, int64_t k, Fill fill) {
+  require(x.dim() == 2 && x.size(1) > 0, "x must be a matrix with a column");
+  if (x.stride(1) != 1) x = packed(x);
+  Session session(x);
+  Tensor y = session.empty({x.size(0), k}, acc_type(x));
+  if (x.size(0) > 0) fill(session.context, as_matrix(x), y.mutable_data_ptr());
+  return y;
+}
+
+Tensor sparse_sign_of_rows_op(Tensor x, int64_t k, int64_t nnz, int64_t seed) {
+  const Buckets buckets = as_buckets(k, nnz, seed, 0, 0);
+  return sketched_rows(x, k, [&](const Context& context, const Matrix& a, void* y) {
+    context.kernels.countsketch_of_rows(context, {a, buckets, y});
+  });
+}
+
+Tensor srht_of_rows_op(Tensor x, int64_t k, int64_t bits, int64_t seed) {
+  const Key key = as_key(k, seed);
+  require(bits >= 0 && bits <= 30 && k <= int64_t{1} << bits && x.dim() == 2 &&
+              x.size(1) <= int64_t{1} << bits,
+          "k and the length of a row must be at most 2^bits, and that at most 2^30");
+  return sketched_rows(x, k, [&](const Context& context, const Matrix& a, void* y) {
+    context.kernels.srht_of_rows(context, {a, key, int(bits), 0, y});
+  });
+}
+
+Tensor kronecker_op(Tensor x, Tensor negative, double scale, int64_t period, int64_t seed,
+                    bool signs_come_last) {
   require_acc_type(x);
   require(negative.dim() == 2 && negative.size(0) == negative.size(1) && negative.size(0) > 0 &&
               negative.size(0) % 4 == 0 && negative.scalar_type() == ScalarType::Bool,
@@ -55,18 +84,19 @@ Tensor kronecker_op(Tensor x, Tensor negative, double scale) {
   const int64_t order = negative.size(0);
   require(order <= kMaxKroneckerOrder, "the order of the signs must be at most ",
           kMaxKroneckerOrder);
-  require(x.dim() == 2 && x.size(1) % (order << kMinKroneckerBits) == 0 &&
-              is_power_of_two(x.size(1) / order),
-          "x must be a matrix whose rows have ", order,
+  const int64_t length = x.dim() > 0 ? x.size(x.dim() - 1) : 1;
+  require(length % (order << kMinKroneckerBits) == 0 && is_power_of_two(length / order),
+          "the last axis of x must have ", order,
           " times 2^j entries, with j >= ", kMinKroneckerBits);
+  const Signs signs = as_signs(x, period, seed, signs_come_last);
   x = packed(x);
   negative = packed(negative);
   Session session(x);
-  Tensor y = session.empty({x.size(0), x.size(1)}, x.scalar_type());
+  Tensor y = session.empty({x.sizes().begin(), x.sizes().end()}, x.scalar_type());
   session.context.kernels.kronecker(
-      session.context,
-      {x.const_data_ptr(), y.mutable_data_ptr(), float_dtype(x.scalar_type()), x.size(0), order,
-       ceil_log2(x.size(1) / order), static_cast<const bool*>(negative.const_data_ptr()), scale});
+      session.context, {x.const_data_ptr(), y.mutable_data_ptr(), float_dtype(x.scalar_type()),
+                        x.numel() / length, order, ceil_log2(length / order),
+                        static_cast<const bool*>(negative.const_data_ptr()), scale, signs});
   return y;
 }
 
@@ -78,6 +108,8 @@ STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   m.impl("_sparse_sign", TORCH_BOX(&hashed_op));
   m.impl("_sparse_sign_pieces", TORCH_BOX(&pieces_op));
   m.impl("_sparse_sign_csr", TORCH_BOX(&csr_op));
+  m.impl("_sparse_sign_of_rows", TORCH_BOX(&sparse_sign_of_rows_op));
+  m.impl("_srht_of_rows", TORCH_BOX(&srht_of_rows_op));
   m.impl("_kronecker", TORCH_BOX(&kronecker_op));
 }
 

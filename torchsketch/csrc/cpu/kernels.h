@@ -26,6 +26,7 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 #endif
 #endif
 
+#include "gram/grouped_gram.h"
 #include "gram/normal_sums.h"
 #include "gram/sparse_sums.h"
 #include "hadamard/fwht.h"
@@ -37,6 +38,7 @@ SKETCH_PRAGMA(GCC target(SKETCH_TARGET))
 #include "sketch/countsketch.h"
 #include "sketch/countsketch_csr.h"
 #include "sketch/gaussian.h"
+#include "sketch/of_rows.h"
 #include "sketch/srht.h"
 #include "svd/jacobi.h"
 #include "svd/least_norm.h"
@@ -54,10 +56,13 @@ const Kernels SKETCH_TABLE = {SKETCH_NAME,
                               run_fwht,
                               run_kronecker,
                               run_srht,
+                              run_countsketch_of_rows,
+                              run_srht_of_rows,
                               run_gaussian,
                               run_draw,
                               run_normal_sums,
                               run_sparse_sums,
+                              run_grouped_gram,
                               run_fold,
                               run_small_svd,
                               run_divide,

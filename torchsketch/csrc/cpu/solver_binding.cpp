@@ -88,6 +88,28 @@ std::tuple<Tensor, Tensor> sparse_sums_op(Tensor values, Tensor starts, Tensor c
   return {s.gram, s.sums};
 }
 
+std::tuple<Tensor, Tensor> grouped_gram_op(Tensor a, Tensor b, Optional weights, Tensor groups,
+                                           int64_t count) {
+  require(a.dim() == 2 && b.dim() == 2, "A and b must be matrices");
+  require(a.scalar_type() == ScalarType::Float && b.scalar_type() == ScalarType::Float,
+          "A and b must be float32");
+  const int64_t d = a.size(0), columns = a.size(1) + b.size(1);
+  require_side(a, b, {d, b.size(1)});
+  require(columns <= kMostGroupedColumns, "A and b have over ", kMostGroupedColumns, " columns");
+  require_shape(groups, {d}, "groups");
+  groups = packed(groups);
+  const Indices labels = as_indices(groups, "groups");
+  require(count >= 0 && first_outside(labels, d, count) < 0, "a group is out of range");
+  Weights by_row{};
+  if (weights) by_row = {as_doubles(*weights, {d}, "weights"), weights->stride(0)};
+  Session session(a);
+  const Tensor shift = session.empty({count, columns}, ScalarType::Double);
+  const Tensor sums = session.empty({count, columns + 1, columns + 1}, ScalarType::Double);
+  session.context.kernels.grouped_gram(session.context, {as_matrix(a), as_matrix(b), by_row, labels,
+                                                         count, doubles(shift), doubles(sums)});
+  return {shift, sums};
+}
+
 // Without A, Q itself is the source.
 template <auto Kernel>
 void right_factor_op(Tensor q, Optional a, Tensor r) {
@@ -128,6 +150,7 @@ STABLE_TORCH_LIBRARY_IMPL(sketch, CPU, m) {
   m.impl("_normal_sums", TORCH_BOX(&normal_sums_op));
   m.impl("_shifted_gram", TORCH_BOX(&shifted_gram_op));
   m.impl("_sparse_sums", TORCH_BOX(&sparse_sums_op));
+  m.impl("_grouped_gram", TORCH_BOX(&grouped_gram_op));
   register_factor_ops<Session>(m, "");
   m.impl("_divide", TORCH_BOX(&right_factor_op<&Kernels::divide>));
   m.impl("_multiply", TORCH_BOX(&right_factor_op<&Kernels::multiply>));

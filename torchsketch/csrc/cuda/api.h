@@ -20,12 +20,25 @@ struct Context {
   bool deterministic;
 };
 
+// A row has a lane of a warp for each column, and an int counts the entries of a member.
+constexpr int64_t kMaxQrColumns = 32, kMaxQrRows = 1 << 24;
+
+// a = q r for each member, with k the lesser of its sizes.
+struct QrParams {
+  Batch a;
+  int64_t members;
+  bool makes_diagonal_positive;  // otherwise the signs are LAPACK's
+  void *q, *r;                   // members x rows x k, and members x k x cols
+  int32_t* is_finite;            // members: whether r is
+};
+
 void countsketch(const Context& context, const CountSketchParams& p);
 void countsketch_adjoint(const Context& context, const AdjointParams& p);
 void fwht(const Context& context, const FwhtParams& p);
 void srht(const Context& context, const SrhtParams& p);
 void residual_sums(const Context& context, const ResidualParams& p);
 void fold(const Context& context, const FoldParams& p);
+void batched_qr(const Context& context, const QrParams& p);
 void small_svd(const Context& context, const SvdParams& p);
 void least_norm(const Context& context, const LeastNormParams& p);
 void gaussian(const Context& context, const GaussianParams& p);

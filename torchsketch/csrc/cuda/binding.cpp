@@ -4,8 +4,7 @@
 
 #include <atomic>
 
-#include "../factor_binding.h"
-#include "api.h"
+#include "gram_binding.h"
 
 namespace sketch::cuda {
 namespace {
@@ -88,13 +87,34 @@ Tensor residual_sums_op(Tensor a, std::optional<Tensor> b, Tensor x,
   return sums;
 }
 
+std::tuple<Tensor, Tensor, Tensor> batched_qr_op(Tensor a, bool makes_diagonal_positive) {
+  require_acc_type(a);
+  require(a.dim() == 3 && a.size(1) >= 1 && a.size(1) <= kMaxQrRows && a.size(2) >= 1 &&
+              a.size(2) <= kMaxQrColumns,
+          "A must be a batch of matrices with 1 to ", kMaxQrRows, " rows and 1 to ", kMaxQrColumns,
+          " columns");
+  const int64_t members = a.size(0), d = a.size(1), n = a.size(2), k = lesser(d, n);
+  Session session(a);
+  Tensor q = session.empty({members, d, k}, a.scalar_type());
+  Tensor r = session.empty({members, k, n}, a.scalar_type());
+  Tensor is_finite = session.empty({members}, ScalarType::Int);
+  if (members > 0) {
+    batched_qr(session.context,
+               {as_batch(a), members, makes_diagonal_positive, q.mutable_data_ptr(),
+                r.mutable_data_ptr(), data_of<int32_t>(is_finite)});
+  }
+  return {q, r, is_finite};
+}
+
 }  // namespace
 
 // torchsketch/ops/cuda.py calls these from the ops that have no suffix.
 STABLE_TORCH_LIBRARY_IMPL(sketch, CUDA, m) {
   register_shared_ops<Session>(m, "_cuda");
   register_factor_ops<Session>(m, "_cuda");
+  register_gram_ops<Session>(m);
   m.impl("_residual_sums_cuda", TORCH_BOX(&residual_sums_op));
+  m.impl("_batched_qr_cuda", TORCH_BOX(&batched_qr_op));
   m.impl("_countsketch_cuda", TORCH_BOX(&countsketch_op<Session>));
   m.impl("_sparse_sign_cuda", TORCH_BOX(&sparse_sign_op<Session>));
 }

@@ -5,8 +5,9 @@
 
 namespace sketch::cuda {
 
-// From the lowest, the bits of an element's number are: its place in a pack of V, the lane, the
-// warp, and the chunk. A thread holds one pack of each chunk.
+// The lowest bits of an element's number are its place in a pack of V. A thread holds one pack of
+// each chunk, and the bits of the chunk start at a place that can be chosen. The others are those
+// of the thread. A butterfly costs least within a thread, and next within a warp.
 template <class A, int V, int LogChunks>
 class RegisterTile {
  public:
@@ -16,22 +17,31 @@ class RegisterTile {
 
   A values[kChunks][V];
 
+  // By default, the bits of the chunk are the highest.
+  SKETCH_DEVICE explicit RegisterTile(int chunk_shift = kChunkShift) : chunk_shift_(chunk_shift) {}
+
   // The number of values[chunk][0].
   SKETCH_DEVICE int element(int chunk) const {
-    const int lane = threadIdx.x % kWarp, warp = threadIdx.x / kWarp;
-    return ((exchanged_ ? warp * kChunks + chunk : chunk * kChunks + warp) * kWarp + lane) * V;
+    const int own = threadIdx.x * V, below = own & ((1 << chunk_shift_) - 1);
+    return below + ((own - below) << LogChunks) + (chunk << chunk_shift_);
+  }
+
+  // How far apart a thread's packs are in memory, if the tile lies within A and that is the same
+  // for all. Otherwise 0.
+  template <class T>
+  SKETCH_DEVICE int64_t chunk_step(const Matrix& a, const Window& w) const {
+    if (!w.holds(a, 0) || !w.holds(a, (1 << kBits) - 1)) return 0;
+    if (is_contiguous<T>(a, w)) return 1 << chunk_shift_;
+    const bool even = w.log_width >= kLaneShift && w.log_width <= chunk_shift_;
+    return even ? a.row_stride << (chunk_shift_ - w.log_width) : 0;
   }
 
   template <class T>
   SKETCH_DEVICE void load(const Matrix& a, const Window& w) {
     Pack<T, V> packs[kChunks];
-    exchanged_ = false;
-    // The usual tile lies within A, and a thread's packs are whole rows apart.
-    const bool even = w.log_width >= kLaneShift && w.log_width <= kChunkShift;
-    if (even && w.holds(a, 0) && w.holds(a, (1 << kBits) - 1)) {
+    if (const int64_t step = chunk_step<T>(a, w)) {
       const T* const first = w.address<T>(a, element(0));
-      const int64_t step = w.address<T>(a, 1 << kChunkShift) - w.address<T>(a, 0);
-      if (runs_across<T, V>(a)) {
+      if (is_contiguous<T>(a, w) || runs_across<T, V>(a)) {
         SKETCH_UNROLL
         for (int c = 0; c < kChunks; ++c) packs[c] = read_run<T, V>(first + c * step, 1, V, true);
       } else {
@@ -41,7 +51,10 @@ class RegisterTile {
       }
     } else {
       SKETCH_UNROLL
-      for (int c = 0; c < kChunks; ++c) packs[c] = read_pack<T, V>(a, w, element(c));
+      for (int c = 0; c < kChunks; ++c) {
+        packs[c] = read_pack<T, V>(a, w, element(c));
+        __syncwarp();  // or the addresses of all packs are made at once, and registers spill
+      }
     }
     SKETCH_UNROLL
     for (int c = 0; c < kChunks; ++c) {
@@ -50,17 +63,39 @@ class RegisterTile {
     }
   }
 
-  // Transforms `bits` bits, from bit `first` up. `shared` has room for one value of every pack,
-  // and is free again on return.
+  template <class T>
+  SKETCH_DEVICE void store(const Matrix& a, const Window& w, A scale) const {
+    using Raw = typename Wire<V * sizeof(T)>::type;
+    const auto pack = [&](int chunk) {
+      Values<T, V> narrowed;
+      SKETCH_UNROLL
+      for (int i = 0; i < V; ++i) narrowed.at[i] = narrow<T>(values[chunk][i] * scale);
+      return narrowed;
+    };
+    const int64_t step = chunk_step<T>(a, w);
+    if (step && (is_contiguous<T>(a, w) || runs_across<T, V>(a))) {
+      T* const first = w.address<T>(a, element(0));
+      SKETCH_UNROLL
+      for (int c = 0; c < kChunks; ++c) {
+        write(reinterpret_cast<Raw*>(first + c * step), bit_cast<Raw>(pack(c)));
+      }
+      return;
+    }
+    SKETCH_UNROLL
+    for (int c = 0; c < kChunks; ++c) write_pack(a, w, element(c), pack(c));
+  }
+
+  // Transforms `bits` bits, from bit `first` up, of which none is above those of the chunk.
+  // `shared` has `exchange_bytes`, and is free again on return.
   SKETCH_DEVICE void transform(int first, int bits, A* shared) {
     const unsigned mask = ((1u << bits) - 1) << first;
     within_packs(mask);
-    across_chunks(mask >> kChunkShift);
-    across_lanes(mask >> kLaneShift);
-    if ((mask >> kWarpShift) & (kChunks - 1)) {
+    across_chunks(mask >> chunk_shift_);
+    if (needs_exchange(V, chunk_shift_, mask)) {
       exchange(shared);
-      across_chunks(mask >> kWarpShift);
+      across_chunks(mask >> chunk_shift_);
     }
+    across_lanes((mask & ((1u << chunk_shift_) - 1)) >> kLaneShift);
   }
 
   // The same for every bit from `first` up, which is a bit of the pack or of the lane.
@@ -78,6 +113,12 @@ class RegisterTile {
   }
 
  private:
+  template <class T>
+  static SKETCH_DEVICE bool is_contiguous(const Matrix& a, const Window& w) {
+    return a.row_major() && a.row_stride == 1 << w.log_width && a.cols == a.row_stride &&
+           w.row * a.cols % V == 0 && is_aligned<V * sizeof(T)>(a.data);
+  }
+
   static SKETCH_DEVICE void butterfly(A& a, A& b) {
     const A difference = a - b;
     a += b;
@@ -130,22 +171,38 @@ class RegisterTile {
     }
   }
 
-  // Swaps the warp bits with the chunk bits. Packs and lanes stay, so stores remain coalesced.
+  // Moves the bits of the chunk down, past as many of the thread's. Packs stay, and so do the lanes
+  // that share a cache line.
   SKETCH_DEVICE void exchange(A* shared) {
-    const int lane = threadIdx.x % kWarp, warp = threadIdx.x / kWarp;
+    constexpr int kWidth = exchange_width(sizeof(A), LogChunks);
+    struct alignas(kWidth * sizeof(A)) Piece {
+      A at[kWidth];
+    };
+    Piece* const from = reinterpret_cast<Piece*>(shared) + element(0) / V;
+    const int from_step = 1 << (chunk_shift_ - kLaneShift), to_step = from_step >> LogChunks;
+    chunk_shift_ -= LogChunks;
+    const Piece* const to = reinterpret_cast<Piece*>(shared) + element(0) / V;
     SKETCH_UNROLL
-    for (int i = 0; i < V; ++i) {
+    for (int first = 0; first < V; first += kWidth) {
       SKETCH_UNROLL
-      for (int c = 0; c < kChunks; ++c) shared[(c * kChunks + warp) * kWarp + lane] = values[c][i];
+      for (int c = 0; c < kChunks; ++c) {
+        Piece piece;
+        SKETCH_UNROLL
+        for (int i = 0; i < kWidth; ++i) piece.at[i] = values[c][first + i];
+        from[c * from_step] = piece;
+      }
       __syncthreads();
       SKETCH_UNROLL
-      for (int c = 0; c < kChunks; ++c) values[c][i] = shared[(warp * kChunks + c) * kWarp + lane];
+      for (int c = 0; c < kChunks; ++c) {
+        const Piece piece = to[c * to_step];
+        SKETCH_UNROLL
+        for (int i = 0; i < kWidth; ++i) values[c][first + i] = piece.at[i];
+      }
       __syncthreads();
     }
-    exchanged_ = true;
   }
 
-  bool exchanged_;
+  int chunk_shift_;
 };
 
 }  // namespace sketch::cuda

@@ -7,14 +7,16 @@ namespace sketch::cuda {
 
 class Finisher {
  public:
-  SKETCH_DEVICE Finisher(const FoldArgs& args, FoldTask& task)
+  SKETCH_DEVICE Finisher(const FoldArgs& args, FoldTask& task, bool by_gram = false)
       : p_(args.p),
         task_(task),
         whole_(task.folder),
         n_(args.layout.n),
         m_(args.layout.cols - n_),
         to_plain_(p_.ridge.data ? -args.layout.triangles : 0),
-        refines_(args.refines),
+        refines_(args.refines()),
+        by_gram_(by_gram),
+        earlier_status_(args.only & kGramFailed),
         base_(args.base ? args.base + task.member * n_ * m_ : nullptr) {}
 
   SKETCH_DEVICE void run() {
@@ -32,15 +34,29 @@ class Finisher {
     for (int c = whole_.column[1]; task_.leads() && c >= 0; c -= task_.team.width) f(c);
   }
 
-  SKETCH_DEVICE double plain(int row, int col) const { return whole_.beside(to_plain_, row, col); }
+  // Of x, each in one lane of the team. Every lane of the warp has to call it.
+  template <class F>
+  SKETCH_DEVICE void each_entry(F f) const {
+    __syncwarp();
+    SKETCH_ROLLED
+    for (int e = task_.team.rank; task_.leads() && e < n_ * m_; e += task_.team.width) {
+      f(e % n_, n_ + e / n_);
+    }
+  }
+
+  SKETCH_DEVICE double plain(int row, int col) const {
+    return whole_.beside(to_plain_).at(row, col);
+  }
   SKETCH_DEVICE int exponent(int col, int distance = 0) const {
-    return root_exponent(Folder::as_level(whole_.beside(distance, n_ + 1, col)));
+    return root_exponent(Folder::as_level(whole_.beside(distance).at(n_ + 1, col)));
   }
   SKETCH_DEVICE double base(int i, int c) const {
     return refines_ ? read(base_ + i * m_ + c - n_) : 0;
   }
-  SKETCH_DEVICE double* scale() const { return task_.scratch; }
-  SKETCH_DEVICE double* x(int c) const { return task_.scratch + (c - n_ + 1) * n_; }
+  SKETCH_DEVICE double* column_squares() const { return task_.scratch; }
+  SKETCH_DEVICE double* inverse_diagonal() const { return task_.scratch + n_; }
+  // Its squared norm for unit columns follows it.
+  SKETCH_DEVICE double* x(int c) const { return task_.scratch + (c - n_ + 2) * (n_ + 1); }
 
   // The rows of the ridge come first, which keeps a small x accurate under a large penalty. The
   // triangle of the data stays, for its residuals.
@@ -60,7 +76,7 @@ class Finisher {
         whole_.at(i, c) = entry * half * half;
       }
     }
-    whole_.join(task_.leads(), [&](int row, int col) { return plain(row, col); });
+    whole_.join(task_.leads(), whole_.beside(to_plain_));
     whole_.publish();
     __syncwarp();
   }
@@ -78,34 +94,45 @@ class Finisher {
 
   SKETCH_DEVICE void solve(int status) const {
     each_column([&](int c) {
+      if (c >= n_) return;
       double squares = 0;
       SKETCH_ROLLED
-      for (int i = 0; c < n_ && i <= c; ++i)
-        squares = fma(whole_.at(i, c), whole_.at(i, c), squares);
-      if (c < n_) scale()[c] = sqrt(squares);
+      for (int i = 0; i <= c; ++i) squares = fma(whole_.at(i, c), whole_.at(i, c), squares);
+      column_squares()[c] = squares;
+      inverse_diagonal()[c] = 1 / whole_.at(c, c);
     });
     __syncwarp();
     double inverse_squares = 0;
     each_column([&](int c) {
-      if (c < n_ && !refines_) inverse_squares += substitute(c);
+      const double squares = substitute(c);
+      if (c < n_) inverse_squares += squares;
+      if (c >= n_) x(c)[n_] = squares;
     });
     const double growth = sqrt(task_.team.sum(inverse_squares));
     const bool matters = !status && growth > p_.rule.benign_inverse_norm && growth < HUGE_VAL;
     if (!(growth <= p_.rule.clear_inverse_norm)) status |= kDoubtful;
+    if (by_gram_) status |= growth <= p_.rule.gram_inverse_norm ? kByGram : kGramFailed;
     each_column([&](int c) {
       if (c < n_) return;
-      const double size = sqrt(substitute(c)),
-                   share = p_.rule.consistent_residual + p_.rule.residual_error_share / growth;
-      const bool wanted = matters && sqrt(whole_.at(n_, c)) < share * size && size < HUGE_VAL;
-      SKETCH_ROLLED
-      for (int i = 0; base_ && !refines_ && i < n_; ++i)
-        write(base_ + i * m_ + c - n_, wanted ? x(c)[i] : 0);
-      status |= (wanted ? kRefined : 0) | store_solution(c);
+      if (by_gram_ && !(plain(n_, c) > kCloseFit * x(c)[n_])) status |= kGramFailed;
+      if (base_ && !refines_) status |= store_base(c, matters, growth);
     });
-    status = task_.team.bits_of_all(status);
+    each_entry([&](int i, int c) { status |= store_entry(i, c); });
+    store_residuals();
+    status = task_.team.bits_of_all(status) | earlier_status_;
     int32_t* const out = p_.status + task_.member;
     if (task_.leads() && task_.team.rank == 0)
       write(out, refines_ ? read(out) | (status & kOverflow) : status);
+  }
+
+  // The x from which a second round starts, if that is worth it.
+  SKETCH_DEVICE int store_base(int c, bool matters, double growth) const {
+    const double size = sqrt(x(c)[n_]);
+    const double share = p_.rule.consistent_residual + p_.rule.residual_error_share / growth;
+    const bool wanted = matters && sqrt(whole_.at(n_, c)) < share * size && size < HUGE_VAL;
+    SKETCH_ROLLED
+    for (int i = 0; i < n_; ++i) write(base_ + i * m_ + c - n_, wanted ? x(c)[i] : 0);
+    return wanted ? kRefined : 0;
   }
 
   // Solves for a right-hand side, or for column c of the inverse, which is kept below the diagonal.
@@ -113,51 +140,57 @@ class Finisher {
   SKETCH_DEVICE double substitute(int c) const {
     const int count = lesser(c, n_);
     double* const y = c < n_ ? &whole_.at(c, 0) : x(c);
-    const double last = c < n_ ? -1 / whole_.at(c, c) : 1;
-    double squares = c < n_ ? scale()[c] * last * (scale()[c] * last) : 0;
+    const double last = c < n_ ? -inverse_diagonal()[c] : 1;
+    double squares = c < n_ ? column_squares()[c] * last * last : 0;
     SKETCH_ROLLED
     for (int i = count - 1; i >= 0; --i) {
       double sum = whole_.at(i, c) * last;
-      SKETCH_ROLLED
+      SKETCH_UNROLL_4
       for (int k = count - 1; k > i; --k) sum = fma(-whole_.at(i, k), y[k], sum);
-      y[i] = sum / whole_.at(i, i);
-      squares = fma(scale()[i] * y[i], scale()[i] * y[i], squares);
+      // A division, by one step from the reciprocal.
+      const double guess = sum * inverse_diagonal()[i];
+      y[i] = fma(fma(-guess, whole_.at(i, i), sum), inverse_diagonal()[i], guess);
+      squares = fma(column_squares()[i] * y[i], y[i], squares);
     }
     return squares;
   }
 
-  // In the caller's units and type, with the residuals of the x that was rounded so.
-  SKETCH_DEVICE int store_solution(int c) const {
-    double* const y = x(c);
-    int status = 0;
-    SKETCH_ROLLED
-    for (int i = 0; i < n_; ++i) {
-      const double ratio = power_of_two(exponent(c) - exponent(i)), before = base(i, c);
-      const int64_t at = (task_.member * n_ + i) * m_ + c - n_;
-      const double entry = write_as(p_.a.dtype, p_.x, at, before + y[i] * ratio * ratio);
-      if (!(fabs(entry) < HUGE_VAL)) status = kOverflow;
-      const double back = power_of_two(exponent(i, to_plain_) - exponent(c, to_plain_));
-      y[i] = (entry - before) * back * back;
-    }
-    double squares = plain(n_, c);
-    SKETCH_ROLLED
-    for (int i = 0; i < n_; ++i) {
-      double sum = plain(i, c);
-      SKETCH_ROLLED
-      for (int k = i; k < n_; ++k) sum = fma(-plain(i, k), y[k], sum);
-      squares = fma(sum, sum, squares);
-    }
-    const double root = power_of_two(exponent(c, to_plain_));
-    write_as(p_.a.dtype, p_.squares, task_.member * m_ + c - n_,
-             squares * root * root * root * root);
-    return status;
+  // In the caller's units and type. What was rounded so takes the entry's place, for the residuals.
+  SKETCH_DEVICE int store_entry(int i, int c) const {
+    const double ratio = power_of_two(exponent(c) - exponent(i)), before = base(i, c);
+    const int64_t at = (task_.member * n_ + i) * m_ + c - n_;
+    const double entry = write_as(p_.a.dtype, p_.x, at, before + x(c)[i] * ratio * ratio);
+    const double back = power_of_two(exponent(i, to_plain_) - exponent(c, to_plain_));
+    x(c)[i] = (entry - before) * back * back;
+    return fabs(entry) < HUGE_VAL ? 0 : kOverflow;
+  }
+
+  // |z - R x|^2 + rho^2. The misfit takes the place of z.
+  SKETCH_DEVICE void store_residuals() const {
+    each_entry([&](int i, int c) {
+      double misfit = plain(i, c);
+      SKETCH_UNROLL_4
+      for (int k = i; k < n_; ++k) misfit = fma(-plain(i, k), x(c)[k], misfit);
+      whole_.at(i, c) = misfit;
+    });
+    __syncwarp();
+    each_column([&](int c) {
+      if (c < n_) return;
+      double squares = plain(n_, c);
+      SKETCH_UNROLL_4
+      for (int i = 0; i < n_; ++i) squares = fma(whole_.at(i, c), whole_.at(i, c), squares);
+      const double root = power_of_two(exponent(c, to_plain_));
+      write_as(p_.a.dtype, p_.squares, task_.member * m_ + c - n_,
+               squares * root * root * root * root);
+    });
   }
 
   const FoldParams& p_;
   const FoldTask& task_;
   Folder& whole_;
   const int n_, m_, to_plain_;
-  const bool refines_;
+  const bool refines_, by_gram_;
+  const int earlier_status_;
   double* const base_;
 };
 

@@ -13,13 +13,15 @@ struct FoldArgs {
   const double* from;   // members x inputs triangles
   double* to;           // members x parts triangles, or null in the launch that finishes
   double* base;         // members x n x m: the x that is refined, or null if none can be
-  bool refines;         // b - A base stands for b, in the members that have kRefined
+  int32_t only;         // the flag of the members that this round is for, or 0 for all
+
+  // Then b - A base stands for b.
+  SKETCH_INLINE bool refines() const { return only == kRefined; }
 };
 
 struct FoldTask {
   Team team;
-  double *tile, *scratch;  // of the warp, and the team's share of it
-  int64_t* origins;        // of the warp
+  double *of_warp, *scratch;  // its shared memory, and the team's share of the start of that
   Folder folder;
   int place;  // in its group
   int64_t member, output, first;
@@ -27,11 +29,11 @@ struct FoldTask {
 
   SKETCH_DEVICE explicit FoldTask(const FoldLayout& layout)
       : team(layout.width, layout.teams),
-        tile(reinterpret_cast<double*>(dynamic_shared()) + threadIdx.x / kWarp * layout.per_warp),
-        scratch(tile + team.index * (layout.cols + 1) * kTilePitch),
-        origins(reinterpret_cast<int64_t*>(tile + layout.per_warp - 3 * layout.teams)),
-        folder(layout, team, tile + team.index * kPivotPitch,
-               tile + layout.tile + team.index * layout.cols) {}
+        of_warp(reinterpret_cast<double*>(dynamic_shared()) +
+                threadIdx.x / kWarp * layout.per_warp),
+        scratch(of_warp + team.index * layout.scratch),
+        folder(layout, team, of_warp + team.index * kPivotPitch,
+               of_warp + layout.teams * layout.scratch + team.index * layout.cols) {}
 
   SKETCH_DEVICE void take(const FoldArgs& args, int64_t block) {
     const FoldStage& stage = args.stage;
@@ -42,7 +44,7 @@ struct FoldTask {
     member = output / stage.parts;
     first = ((output - member * stage.parts) * stage.group + place) * stage.share;
     live = team.exists && in_block < groups * stage.group && member < args.p.members;
-    if (live && args.refines) live = read(args.p.status + member) & kRefined;
+    if (live && args.only) live = read(args.p.status + member) & args.only;
   }
 
   SKETCH_DEVICE bool leads() const { return live && place == 0; }
@@ -57,8 +59,7 @@ struct FoldTask {
       __syncthreads();
       const int warps = (team.index + apart) / layout.teams;
       const int distance = warps * layout.per_warp + (apart - warps * layout.teams) * layout.cols;
-      folder.join(live && place + apart < left,
-                  [&](int row, int col) { return folder.beside(distance, row, col); });
+      folder.join(live && place + apart < left, folder.beside(distance));
       __syncthreads();
     }
     folder.publish();

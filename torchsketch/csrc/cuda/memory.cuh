@@ -5,6 +5,14 @@
 #include "runtime.cuh"
 
 #define SKETCH_DEVICE __device__ __forceinline__
+// For a loop of any length whose loads should be in flight together.
+#ifdef __CUDACC__
+#define SKETCH_UNROLL_4 _Pragma("unroll 4")
+#define SKETCH_UNROLL_8 _Pragma("unroll 8")
+#else
+#define SKETCH_UNROLL_4
+#define SKETCH_UNROLL_8
+#endif
 
 namespace sketch::cuda {
 
@@ -27,6 +35,26 @@ SKETCH_DEVICE void prefetch([[maybe_unused]] const void* p) {
 #ifdef __CUDA_ARCH__
   asm volatile("prefetch.global.L2 [%0];" ::"l"(p));
 #endif
+}
+
+// Copies 16 bytes to shared memory, past the registers. They are there after `finish_copies`.
+SKETCH_DEVICE void start_copy(void* shared, const uint4* global) {
+#if __CUDA_ARCH__ >= 800
+  const unsigned address = unsigned(__cvta_generic_to_shared(shared));
+  asm volatile("cp.async.cg.shared.global [%0], [%1], 16;" ::"r"(address),
+               "l"(__cvta_generic_to_global(global))
+               : "memory");
+#else
+  *static_cast<uint4*>(shared) = read(global);
+#endif
+}
+
+// A barrier for the block, after which it sees all that it has copied.
+SKETCH_DEVICE void finish_copies() {
+#if __CUDA_ARCH__ >= 800
+  asm volatile("cp.async.wait_all;" ::: "memory");
+#endif
+  __syncthreads();
 }
 
 // In float32 this flushes subnormal numbers to zero.
@@ -142,6 +170,21 @@ SKETCH_DEVICE void write_pack(const Matrix& a, const Window& w, int e, const Val
   for (int i = 0; i < V; ++i) {
     if (w.holds(a, e + i)) write(w.address<T>(a, e + i), pack.at[i]);
   }
+}
+
+// 2^exponent, or the nearest normal number.
+SKETCH_DEVICE double power_of_two(int exponent) {
+  return bit_cast<double>(int64_t{greater(1, lesser(exponent + 1023, 2046))} << 52);
+}
+
+// Returns x as it was rounded.
+SKETCH_DEVICE double write_as(Dtype dtype, void* data, int64_t at, double x) {
+  if (dtype == Dtype::kFloat64) {
+    write(static_cast<double*>(data) + at, x);
+    return x;
+  }
+  write(static_cast<float*>(data) + at, float(x));
+  return float(x);
 }
 
 SKETCH_INLINE Matrix dense(const void* data, int64_t rows, int64_t cols) {

@@ -1,24 +1,49 @@
 // CountSketch for small k: each sum has one owner, a thread that keeps it in a register.
 //
-// A block holds a panel of Y and takes tiles of A through shared memory. It hashes each row of a
-// tile once, and links the row into a list for each of its buckets, by an integer exchange. The
-// owners of a bucket then walk its list. Only the block's totals are added to Y atomically.
+// A first kernel orders the entries of each tile of rows by bucket, once for all panels of columns.
+// Then a block holds a panel of Y, and takes each tile through shared memory with its order. The
+// owners of a bucket add up its rows. Only the block's totals are added to Y atomically.
 #pragma once
 
-#include "codes.cuh"
 #include "stage.cuh"
 #include "sum_parts.cuh"
+#include "tile_order.cuh"
 
 namespace sketch::cuda {
 
 struct OwnerArgs {
-  CountSketchParams p;
+  CountSketchParams p;  // with one slab of the rows
   OwnerPlan plan;
+  int64_t parts;
+  const uint4* orders;
 };
 
-// A link is twice an entry's number in the tile, plus one if it subtracts.
-using Link = uint16_t;
-constexpr uint32_t kEndOfList = 0xffff;
+// A team of lanes owns the lists `team * rounds + u`, and each lane one pack of them.
+template <class A, int V>
+SKETCH_DEVICE void add_lists(const OwnerPlan& plan, const Aligned<A, V>* tile,
+                             A (&sums)[kOwnerRounds][V]) {
+  const uint16_t* starts =
+      reinterpret_cast<const uint16_t*>(tile + (plan.height << plan.log_packs));
+  const uint16_t* const entries = starts + plan.lists() + 1;
+  starts += (threadIdx.x >> plan.log_packs) * plan.rounds;
+  tile += threadIdx.x & ((1 << plan.log_packs) - 1);
+  int at = starts[0], next_end = starts[1];
+  uint32_t entry = entries[at];
+  SKETCH_UNROLL
+  for (int u = 0; u < kOwnerRounds; ++u) {
+    if (u >= plan.rounds) break;
+    const int end = next_end;
+    next_end = starts[u + 2];
+    SKETCH_ROLLED
+    while (at < end) {
+      const Aligned<A, V> x = tile[entry >> 1];
+      const A sign = unit_with_sign<A>(entry);
+      entry = entries[++at];
+      SKETCH_UNROLL
+      for (int i = 0; i < V; ++i) sums[u][i] += sign * x.at[i];
+    }
+  }
+}
 
 template <class T>
 __global__ void __launch_bounds__(kOwnerThreads, 1) owners_kernel(OwnerArgs args) {
@@ -29,53 +54,35 @@ __global__ void __launch_bounds__(kOwnerThreads, 1) owners_kernel(OwnerArgs args
   const OwnerPlan& plan = args.plan;
   const Matrix& a = args.p.a;
   const Buckets& buckets = args.p.buckets;
-  const int height = plan.height, copies = 1 << plan.log_copies;
-  // A team of lanes owns the lists `team * rounds + u`, and each lane one pack of them.
-  const int pack = threadIdx.x & ((1 << plan.log_packs) - 1);
-  const int team = threadIdx.x >> plan.log_packs, teams = kOwnerThreads >> plan.log_packs;
+  const int height = plan.height;
   Stored* const tile = reinterpret_cast<Stored*>(dynamic_shared());
-  uint32_t* const heads = reinterpret_cast<uint32_t*>(tile + (height << plan.log_packs));
-  Link* const links = reinterpret_cast<Link*>(heads + plan.rounds * teams);
 
-  SKETCH_ROLLED
-  for (int i = threadIdx.x; i < plan.rounds * teams; i += kOwnerThreads) heads[i] = kEndOfList;
-  __syncthreads();
-
-  for (int64_t task = blockIdx.x; task < plan.panels * plan.parts; task += gridDim.x) {
-    const int64_t col = task % plan.panels * V << plan.log_packs, step = plan.parts * height;
-    A sums[kOwnerRounds][V] = {};
-    for (int64_t row = task / plan.panels * height; row < a.rows; row += step) {
-      const Tile stage(a, col, plan.log_packs);
-      const int rows = int(lesser<int64_t>(height, a.rows - row));
-      stage.fill(tile, row, height);
-      if (row + step < a.rows) stage.announce(row + step, height);
-      for (int first = 0; first < buckets.nnz; first += kCodesADraw) {
-        SKETCH_ROLLED
-        for (int r = threadIdx.x; r < rows; r += kOwnerThreads) {
-          for_codes_of_draw(buckets, row + r, first, [&](int s, Code code) {
-            if (code >> 1 >= buckets.key.k) return;
-            const uint32_t entry = s * height + r, list = (code >> 1) * copies + (r & (copies - 1));
-            links[entry] = Link(atomicExch(heads + list, entry << 1 | (code & 1)));
-          });
-        }
-        __syncthreads();
-        SKETCH_UNROLL
-        for (int u = 0; u < kOwnerRounds; ++u) {
-          if (u >= plan.rounds) break;
-          uint32_t link = heads[team * plan.rounds + u];
-          __syncwarp();
-          if (pack == 0) heads[team * plan.rounds + u] = kEndOfList;
-          SKETCH_ROLLED
-          while (link != kEndOfList) {
-            const Stored x = tile[((link >> 1 & (height - 1)) << plan.log_packs) + pack];
-            const A sign = unit_with_sign<A>(link);
-            link = links[link >> 1];
-            SKETCH_UNROLL
-            for (int i = 0; i < V; ++i) sums[u][i] += sign * x.at[i];
-          }
-        }
-        __syncthreads();
+  for (int64_t task = blockIdx.x; task < plan.panels * args.parts; task += gridDim.x) {
+    const int64_t col = task % plan.panels * V << plan.log_packs;
+    const auto exists = [&](int64_t index) { return index * height < a.rows; };
+    const auto fetch = [&](int64_t index, Stored* buffer) {
+      const uint4* const order = args.orders + index * plan.order_packs();
+      SKETCH_ROLLED
+      for (int i = threadIdx.x; i < plan.order_packs(); i += kOwnerThreads) {
+        start_copy(buffer + (height << plan.log_packs) + i, order + i);
       }
+      const Tile stage(a, col, plan.log_packs);
+      if (plan.copies_ahead) return stage.start_copies(buffer, index * height, height);
+      stage.fill(buffer, index * height, height);
+      if (exists(index + args.parts)) stage.announce((index + args.parts) * height, height);
+    };
+
+    // Each turn fetches one tile. With two buffers, it then sums the one before.
+    A sums[kOwnerRounds][V] = {};
+    const int64_t first = task / plan.panels, lag = plan.copies_ahead ? args.parts : 0;
+    const int other = plan.copies_ahead ? plan.buffer_packs() : 0;
+    int buffer = 0;
+    for (int64_t index = first; exists(index - lag); index += args.parts) {
+      if (exists(index)) fetch(index, tile + buffer);
+      buffer = other - buffer;
+      if (!plan.copies_ahead) finish_copies();
+      if (index - lag >= first) add_lists(plan, tile + buffer, sums);
+      finish_copies();
     }
 
     // The totals pass through the tile, so that neighbouring lanes add to neighbouring columns.
@@ -104,8 +111,19 @@ template <class T>
 void sum_by_owners(const Context& context, const CountSketchParams& p) {
   const OwnerPlan plan = plan_owners(context.device, p, sizeof(T));
   sum_parts<Acc<T>>(context, {nullptr, 0, p.buckets.k() * p.a.cols, static_cast<Acc<T>*>(p.y)});
-  launch(context, "owners", owners_kernel<T>, grid_for(context.device, plan.panels * plan.parts),
-         kOwnerThreads, plan.shared_bytes, OwnerArgs{p, plan});
+  uint4* const orders =
+      context.workspace.take<uint4>(plan.slab_rows / plan.height * plan.order_packs());
+  for (int64_t row = 0; row < p.a.rows; row += plan.slab_rows) {
+    CountSketchParams slab = p;
+    slab.a.data = p.a.at<T>(row, 0);
+    slab.a.rows = lesser(plan.slab_rows, p.a.rows - row);
+    launch(context, "order", order_kernel,
+           grid_for(context.device, ceil_div(slab.a.rows, plan.height)), kThreads,
+           plan.ordering_bytes(), OrderArgs{p.buckets, plan, row, slab.a.rows, orders});
+    const int64_t parts = owner_parts(context.device, plan, slab.a.rows, p.buckets.k());
+    launch(context, "owners", owners_kernel<T>, grid_for(context.device, plan.panels * parts),
+           kOwnerThreads, plan.shared_bytes(), OwnerArgs{slab, plan, parts, orders});
+  }
 }
 
 }  // namespace sketch::cuda

@@ -1,7 +1,7 @@
 // Launch plans and tuning constants: host arithmetic only.
 //
-// The constants follow from counts of memory traffic and from the sizes of current GPUs.
-// None has been tuned by timing.
+// The constants follow from counts of memory traffic, from the sizes of current GPUs and from
+// bench/gpu_timer. None has been tuned on a card.
 #pragma once
 
 #include <vector>
@@ -70,16 +70,44 @@ inline ScatterPlan plan_scatter(const Device& device, const CountSketchParams& p
 
 constexpr int kOwnerThreads = 512;
 constexpr int kOwnerRounds = 18;  // packs of sums that a thread has, in 72 of its 128 registers
-constexpr int kOwnerRows = 4096;  // the most in a tile: a link has 16 bits
+constexpr int kOwnerRows = 4096;  // the most in a tile
+// Longer lists gain little, and with no more a multiprocessor orders several tiles at once.
+constexpr int kOwnerEntries = 8192;
+static_assert(kOwnerThreads * kMaxNnz < 1 << 16, "the order of a tile counts in 16 bits");
+// Entries sorted at once, for each multiprocessor. This bounds the workspace.
+constexpr int64_t kSortEntriesPerMultiprocessor = 1 << 18;
+// With no more, a card is older than `cp.async`, and two tiles would be too short anyway.
+constexpr int kSharedBytesOfTuring = 64 << 10;
 
 struct OwnerPlan {
   int log_packs, height;
   int log_copies;  // a small k gets several lists for each bucket, so that every thread has work
   int rounds;
-  int64_t panels, parts, shared_bytes;
+  int nnz;
+  bool copies_ahead;  // the next tile arrives in a second buffer, while this one is summed
+  int64_t panels, slab_rows;
 
   bool fits() const { return rounds <= kOwnerRounds; }
+  SKETCH_INLINE int lists() const { return rounds * (kOwnerThreads >> log_packs); }
+  // Where each list starts and the last ends, the entries, and one more to be read ahead.
+  SKETCH_INLINE int order_packs() const {
+    return int(ceil_div(2 * (lists() + 1 + height * nnz + 1), kPackBytes));
+  }
+  SKETCH_INLINE int buffer_packs() const { return (height << log_packs) + order_packs(); }
+  int shared_bytes() const { return (copies_ahead ? 2 : 1) * buffer_packs() * kPackBytes; }
+  // The kernel that orders a tile also has a count for each list, and a word for each entry.
+  int ordering_bytes() const {
+    return order_packs() * kPackBytes + 4 * (kWarps + lists() + height * nnz);
+  }
 };
+
+// Whether A is made of packs that can go to shared memory as they are.
+inline bool is_copyable(const Matrix& a, int item) {
+  const int pack = kPackBytes / item;
+  const bool is_aligned = reinterpret_cast<uintptr_t>(a.data) % kPackBytes == 0;
+  return item >= 4 && is_aligned && a.col_stride == 1 && a.row_stride % pack == 0 &&
+         a.cols % pack == 0;
+}
 
 inline OwnerPlan plan_owners(const Device& device, const CountSketchParams& p, int item) {
   const int64_t k = p.buckets.k();
@@ -92,25 +120,33 @@ inline OwnerPlan plan_owners(const Device& device, const CountSketchParams& p, i
   const int teams = kOwnerThreads >> plan.log_packs;
   plan.log_copies = ceil_log2(ceil_div(2 * teams, k));
   plan.rounds = int(lesser<int64_t>(ceil_div(k << plan.log_copies, teams), kOwnerRounds + 1));
-  const int row_bytes = (kPackBytes << plan.log_packs) + kCodesADraw * sizeof(uint16_t);
-  const auto bytes = [&] { return plan.height * row_bytes + plan.rounds * teams * 4; };
-  for (plan.height = kOwnerRows; plan.height >= teams && bytes() > device.shared_bytes;) {
-    plan.height /= 2;
-  }
+  plan.nnz = p.buckets.nnz;
+  plan.copies_ahead = is_copyable(p.a, item) && device.shared_bytes > kSharedBytesOfTuring;
+  const auto is_too_tall = [&] {
+    return greater(plan.shared_bytes(), plan.ordering_bytes()) > device.shared_bytes;
+  };
+  plan.height = greater(teams, lesser(kOwnerRows, kOwnerEntries / plan.nnz / kWarp * kWarp));
+  while (plan.height >= teams && is_too_tall()) plan.height -= kWarp;
   if (plan.height < teams) plan.rounds = kOwnerRounds + 1;
-  plan.shared_bytes = bytes();
+  if (!plan.fits()) return plan;
   plan.panels = ceil_div(p.a.cols * greater(item, 4), kPackBytes << plan.log_packs);
-  const int64_t most = p.a.rows / greater<int64_t>(plan.height, 4 * k);  // each adds a panel to Y
-  plan.parts = parts_to_fill(device.multiprocessors, plan.panels, most);
+  const int64_t entries = kSortEntriesPerMultiprocessor * device.multiprocessors;
+  const int64_t slabs =
+      ceil_div(p.a.rows, entries / (plan.order_packs() * kPackBytes / 2) * plan.height);
+  plan.slab_rows = round_up(ceil_div(p.a.rows, slabs), plan.height);
   return plan;
+}
+
+// Each part of the rows adds a whole panel to Y.
+inline int64_t owner_parts(const Device& device, const OwnerPlan& plan, int64_t rows, int64_t k) {
+  const int64_t most = rows / greater<int64_t>(plan.height, 4 * k);
+  return parts_to_fill(device.multiprocessors, plan.panels, most);
 }
 
 // Sort: a stable radix sort of the entries by bucket.
 
 constexpr int kSortChunk = 4096;
 constexpr int kMaxDigitBits = 8;
-// Entries sorted at once, for each multiprocessor. This bounds the workspace.
-constexpr int64_t kSortEntriesPerMultiprocessor = 1 << 18;
 
 struct SortPlan {
   int passes, digit_bits;
@@ -177,8 +213,24 @@ constexpr int tile_bits(int pack, int log_chunks) {
   return ceil_log2(pack * kWarp) + 2 * log_chunks;
 }
 
+// The values of each pack that pass through shared memory at once. A large tile has room for one.
+SKETCH_INLINE constexpr int exchange_width(int acc, int log_chunks) {
+  return log_chunks == kLogChunks ? kPackBytes / acc : 1;
+}
+
 constexpr int64_t exchange_bytes(int acc, int log_chunks) {
-  return int64_t{acc * kWarp} << (2 * log_chunks);
+  return int64_t{exchange_width(acc, log_chunks) * acc * kWarp} << (2 * log_chunks);
+}
+
+// Where the bits of the chunk start: at the top of those that are transformed, but above those of
+// the lanes that share a cache line.
+SKETCH_INLINE int chunk_shift_for(int pack, int log_chunks, int end_of_bits) {
+  return greater(end_of_bits - log_chunks, ceil_log2(pack * kLineBytes / kPackBytes));
+}
+
+// Whether one of these bits lies between those of the lane and of the chunk.
+SKETCH_INLINE bool needs_exchange(int pack, int chunk_shift, unsigned bits) {
+  return (bits & ((1u << chunk_shift) - 1)) >= unsigned(pack * kWarp);
 }
 
 enum class FwhtTile {
@@ -269,6 +321,28 @@ inline SrhtPlan plan_srht(const Device& device, const SrhtParams& p, int item) {
   plan.parts =
       parts_to_fill((deep ? 1 : 2) * device.multiprocessors, plan.panels * plan.slabs, most);
   plan.shared_bytes = bytes(plan.samples);
+  return plan;
+}
+
+// QR of a batch: a block to a member, with more warps for a taller one.
+
+constexpr int kMostQrThreads = 512;
+constexpr int kQrRowsAThread =
+    32;  // below this, the barriers of another warp cost more than it saves
+
+struct QrPlan {
+  int log_width, threads;
+  bool is_in_shared;
+  int64_t shared_bytes;
+};
+
+inline QrPlan plan_qr(const Device& device, const QrParams& p, int item) {
+  QrPlan plan{ceil_log2(p.a.cols)};
+  const int64_t wanted = ceil_div(p.a.rows << plan.log_width, kQrRowsAThread);
+  plan.threads = greater(kWarp, 1 << ceil_log2(lesser<int64_t>(wanted, kMostQrThreads)));
+  const int64_t with_matrix = (plan.threads + p.a.rows * p.a.cols) * item;
+  plan.is_in_shared = with_matrix <= device.shared_bytes;
+  plan.shared_bytes = plan.is_in_shared ? with_matrix : plan.threads * item;
   return plan;
 }
 

@@ -5,6 +5,7 @@
 // grow, which keeps every square in range with no second read.
 #pragma once
 
+#include "reciprocals.cuh"
 #include "team.cuh"
 
 namespace sketch::cuda {
@@ -34,6 +35,24 @@ SKETCH_DEVICE int root_exponent(int level) {
 
 using RowBlock = double[2][kFoldRows];
 
+// A triangle that another team has left: in shared memory, or by an earlier launch.
+template <bool kIsShared>
+struct StoredTriangle {
+  const double* data;
+  int pitch;
+
+  SKETCH_DEVICE double at(int row, int col) const { return get(data + row * pitch + col); }
+
+  // So many entries of a column from `top` on, and zeros after them.
+  SKETCH_DEVICE void load(int top, int col, int count, double (&entries)[kFoldRows]) const {
+    const double* next = data + top * pitch + col;
+    SKETCH_UNROLL
+    for (int i = 0; i < kFoldRows; ++i, next += pitch) entries[i] = i < count ? get(next) : 0;
+  }
+
+  SKETCH_DEVICE static double get(const double* entry) { return kIsShared ? *entry : read(entry); }
+};
+
 class Folder {
  public:
   // The first is the lower, and is -1 where there is none.
@@ -52,29 +71,47 @@ class Folder {
   }
 
   SKETCH_DEVICE double& at(int row, int col) const { return triangle_[row * pitch_ + col]; }
-  // Of another triangle in shared memory, which is so many doubles further on.
-  SKETCH_DEVICE double beside(int distance, int row, int col) const {
-    return triangle_[distance + row * pitch_ + col];
+  // Another triangle in shared memory, which is so many doubles further on.
+  SKETCH_DEVICE StoredTriangle<true> beside(int distance) const {
+    return {triangle_ + distance, pitch_};
   }
   SKETCH_DEVICE void move(int distance) { triangle_ += distance; }
   SKETCH_DEVICE int height(int h) const { return lesser(column[h] + 1, n_); }
   SKETCH_DEVICE static int as_level(double stored) { return int(bit_cast<int64_t>(stored)); }
 
-  // Starts as a copy of the triangle whose entries `get` gives if `present`, and otherwise empty.
-  template <class Get>
-  SKETCH_DEVICE void start(bool present, Get get) {
+  // Of the two values that each lane has for its columns, that for column j.
+  SKETCH_DEVICE double from_owner(int j, const double (&values)[2]) const {
+    return j < lows_ ? team_.from(j - lows_ + team_.width, values[0])
+                     : team_.from(j - lows_, values[1]);
+  }
+
+  // Starts as a copy of another triangle if that is `present`, and otherwise empty.
+  SKETCH_DEVICE void start(bool present, StoredTriangle<false> other) {
     SKETCH_UNROLL
     for (int h = 0; h < 2; ++h) {
       const bool own = present && column[h] >= 0;
+      tail[h] = own ? other.at(n_, column[h]) : 0;
+      level[h] = own ? as_level(other.at(n_ + 1, column[h])) : 0;
       SKETCH_ROLLED
-      for (int i = 0; i < height(h); ++i) at(i, column[h]) = own ? get(i, column[h]) : 0;
-      tail[h] = own ? get(n_, column[h]) : 0;
-      level[h] = own ? as_level(get(n_ + 1, column[h])) : 0;
+      for (int top = 0; top < height(h); top += kFoldRows) {
+        double entries[kFoldRows];
+        other.load(top, column[h], own ? height(h) - top : 0, entries);
+        SKETCH_UNROLL
+        for (int i = 0; i < kFoldRows; ++i) {
+          if (top + i < height(h)) at(top + i, column[h]) = entries[i];
+        }
+      }
     }
   }
 
   SKETCH_DEVICE void clear() {
-    start(false, [](int, int) { return 0.0; });
+    SKETCH_UNROLL
+    for (int h = 0; h < 2; ++h) {
+      SKETCH_ROLLED
+      for (int i = 0; i < height(h); ++i) at(i, column[h]) = 0;
+      tail[h] = 0;
+      level[h] = 0;
+    }
   }
 
   // Completes the triangle in shared memory, for other lanes to read.
@@ -106,122 +143,176 @@ class Folder {
     for (; j < lesser(lows_, n_); ++j) reflect<0>(block, j);
     SKETCH_ROLLED
     for (; j < n_; ++j) reflect<1>(block, j);
+    add_to_tails(block);
+  }
+
+  // While the triangle is that of a Gram matrix: adds the products of the block.
+  SKETCH_DEVICE void add_products(const RowBlock& block) {
+    int j = 0;
+    SKETCH_ROLLED
+    for (; j < lesser(lows_, n_); ++j) multiply<0>(block, j);
+    SKETCH_ROLLED
+    for (; j < n_; ++j) multiply<1>(block, j);
+    add_to_tails(block);
+  }
+
+  // Folds another triangle into this one, in those teams for which one is `present`.
+  template <bool kIsShared>
+  SKETCH_DEVICE void join(bool present, StoredTriangle<kIsShared> other) {
+    if (!__any_sync(kWholeWarp, present)) return;
+    double half[2], tails[2];
+    int rows[2], levels[2];
+    SKETCH_UNROLL
+    for (int h = 0; h < 2; ++h) {
+      rows[h] = present ? height(h) : 0;
+      levels[h] = rows[h] ? as_level(other.at(n_ + 1, column[h])) : 0;
+      tails[h] = rows[h] ? other.at(n_, column[h]) : 0;
+    }
+    SKETCH_UNROLL
+    for (int h = 0; h < 2; ++h) {
+      raise(h, levels[h]);
+      half[h] = power_of_two(root_exponent(levels[h]) - root_exponent(level[h]));
+      if (levels[h]) tail[h] += tails[h] * half[h] * half[h] * half[h] * half[h];
+    }
+    SKETCH_ROLLED
+    for (int top = 0; top < n_; top += kFoldRows) {
+      RowBlock block;
+      SKETCH_UNROLL
+      for (int h = 0; h < 2; ++h) other.load(top, column[h], rows[h] - top, block[h]);
+      SKETCH_UNROLL
+      for (int h = 0; h < 2; ++h) {
+        if (half[h] == 1) continue;
+        SKETCH_UNROLL
+        for (int i = 0; i < kFoldRows; ++i) block[h][i] = block[h][i] * half[h] * half[h];
+      }
+      // The first columns of a triangle end in the upper half of the block.
+      const int end = lesser(top + kFoldRows / 2, lesser(lows_, n_));
+      int j = top;
+      SKETCH_ROLLED
+      for (; j < end; ++j) reflect<0, kFoldRows / 2>(block, j);
+      fold(block, j);
+    }
+  }
+
+ private:
+  SKETCH_DEVICE void add_to_tails(const RowBlock& block) {
     SKETCH_UNROLL
     for (int h = 0; h < 2; ++h) {
       if (column[h] >= n_) tail[h] += dot(block[h], block[h]);
     }
   }
 
-  // Folds another triangle into this one, in those teams for which one is `present`.
-  template <class Get>
-  SKETCH_DEVICE void join(bool present, Get get) {
-    if (!__any_sync(kWholeWarp, present)) return;
-    double half[2];
-    int rows[2];
-    SKETCH_UNROLL
-    for (int h = 0; h < 2; ++h) {
-      rows[h] = present ? height(h) : 0;
-      const int theirs = rows[h] ? as_level(get(n_ + 1, column[h])) : 0;
-      raise(h, theirs);
-      half[h] = power_of_two(root_exponent(theirs) - root_exponent(level[h]));
-      if (theirs) tail[h] += get(n_, column[h]) * half[h] * half[h] * half[h] * half[h];
-    }
-    SKETCH_ROLLED
-    for (int top = 0; top < n_; top += kFoldRows) {
-      RowBlock block;
-      SKETCH_UNROLL
-      for (int h = 0; h < 2; ++h) {
-        SKETCH_UNROLL
-        for (int i = 0; i < kFoldRows; ++i)
-          block[h][i] = top + i < rows[h] ? get(top + i, column[h]) * half[h] * half[h] : 0;
-      }
-      fold(block, top);
-    }
-  }
-
- private:
   // In two chains, which halves both the wait and the rounding.
-  SKETCH_DEVICE static double dot(const double (&x)[kFoldRows], const double (&y)[kFoldRows]) {
+  template <int Rows>
+  SKETCH_DEVICE static double dot(const double (&x)[Rows], const double (&y)[kFoldRows]) {
     double even = x[0] * y[0], odd = x[1] * y[1];
     SKETCH_UNROLL
-    for (int i = 2; i < kFoldRows; i += 2) {
+    for (int i = 2; i < Rows; i += 2) {
       even = fma(x[i], y[i], even);
       odd = fma(x[i + 1], y[i + 1], odd);
     }
     return even + odd;
   }
 
-  // Column j is the `Own` one of its lane. Lower columns are done once that is the second.
-  template <int Own>
-  SKETCH_DEVICE void reflect(RowBlock& block, int j) {
+  // Hands column j of the block to the team. It is the `Own` one of its lane.
+  template <int Own, int Rows>
+  SKETCH_DEVICE void broadcast(const RowBlock& block, int j, double (&v)[Rows]) const {
     auto* const pairs = reinterpret_cast<Aligned<double, 2>*>(pivot_);
     if (column[Own] == j) {
       SKETCH_UNROLL
-      for (int i = 0; i < kFoldRows; i += 2) pairs[i / 2] = {{block[Own][i], block[Own][i + 1]}};
-      pivot_[kFoldRows] = at(j, j);
+      for (int i = 0; i < Rows; i += 2) pairs[i / 2] = {{block[Own][i], block[Own][i + 1]}};
     }
     __syncwarp();
-    double v[kFoldRows], dots[2];
     SKETCH_UNROLL
-    for (int i = 0; i < kFoldRows; i += 2) {
+    for (int i = 0; i < Rows; i += 2) {
       const Aligned<double, 2> pair = pairs[i / 2];
       v[i] = pair.at[0], v[i + 1] = pair.at[1];
     }
-    const double r = pivot_[kFoldRows];
+  }
+
+  template <int Own>
+  SKETCH_DEVICE void multiply(const RowBlock& block, int j) {
+    double v[kFoldRows];
+    broadcast<Own>(block, j, v);
+    __syncwarp();
+    SKETCH_UNROLL
+    for (int h = Own; h < 2; ++h) {
+      const double product = dot(v, block[h]);
+      if (column[h] >= j) at(j, column[h]) += product;
+    }
+  }
+
+  // Lower columns are done once `Own` is the second. What a lane makes of a column that is done is
+  // never used. Column j is zero below so many `Rows`, which the reflection then leaves alone.
+  template <int Own, int Rows = kFoldRows>
+  SKETCH_DEVICE void reflect(RowBlock& block, int j) {
+    double v[Rows], dots[2], row[2], entry[2];
+    broadcast<Own>(block, j, v);
+    const double r = at(j, j);
+    SKETCH_UNROLL
+    for (int h = Own; h < 2; ++h) row[h] = at(j, greater(column[h], j));
     __syncwarp();
     SKETCH_UNROLL
     for (int h = Own; h < 2; ++h) dots[h] = dot(v, block[h]);
     const double squares = team_.from(j - lows_ + (Own ? 0 : team_.width), dots[Own]);
     const double total = fma(r, r, squares);
     // A team with nothing to fold must not write: another may be reading its triangle.
-    if (!(total > kFoldFloor) || squares == 0) return;
-
-    const double norm = sqrt(total), inverse = 1 / norm;
-    double row[2], entry[2], lead = r;
+    const bool folds = total > kFoldFloor && squares != 0;
+    const double inverse = reciprocal_root(total), norm = root_of(total, inverse);
     SKETCH_UNROLL
     for (int h = Own; h < 2; ++h) {
-      row[h] = column[h] > j ? at(j, column[h]) : 0;
       entry[h] = fma(row[h], r, dots[h]) * inverse;
-      if (column[h] >= j) at(j, column[h]) = column[h] == j ? norm : entry[h];
+      if (folds && column[h] >= j) at(j, column[h]) = column[h] == j ? norm : entry[h];
     }
-    if (squares > kPivotLead * r * r) take_pivot<Own>(block, v, row, lead);
-    const double unit = -1 / (norm + fabs(lead));
+    // A row of the block that leads changes places with that of the triangle.
+    double lead = r, pivot_row[2] = {row[Own], row[1]};
+    int place = -1;
+    if (squares > kPivotLead * r * r && folds) {
+      place = leading_place(v, r);
+      lead = entry_at(v, place, r);
+      SKETCH_UNROLL
+      for (int h = Own; h < 2; ++h) {
+        const double of_pivot = entry_at(block[h], place, row[h]);
+        pivot_row[h] = lead < 0 ? -of_pivot : of_pivot;
+      }
+    }
+    const double unit = -reciprocal(norm + fabs(lead));
     SKETCH_UNROLL
     for (int h = Own; h < 2; ++h) {
-      const double share = (row[h] + entry[h]) * unit;
+      const double share = folds ? (pivot_row[h] + entry[h]) * unit : 0;
+      row[h] = fma(share, r, row[h]);
       SKETCH_UNROLL
-      for (int i = 0; i < kFoldRows; ++i) block[h][i] = fma(share, v[i], block[h][i]);
+      for (int i = 0; i < Rows; ++i) block[h][i] = fma(share, v[i], block[h][i]);
+    }
+    if (place < 0) return;
+    SKETCH_UNROLL
+    for (int h = Own; h < 2; ++h) {
+      SKETCH_UNROLL
+      for (int i = 0; i < Rows; ++i) block[h][i] = i == place ? row[h] : block[h][i];
     }
   }
 
-  SKETCH_DEVICE static void exchange(double& x, double& y) {
-    const double given = x;
-    x = y, y = given;
-  }
-
-  // Exchanges the row of the triangle with that of the block which is largest in v, if one leads.
-  template <int Own>
-  SKETCH_DEVICE static void take_pivot(RowBlock& block, double (&v)[kFoldRows], double (&row)[2],
-                                       double& lead) {
+  // Of the largest entry, or -1 unless that leads r.
+  template <int Rows>
+  SKETCH_DEVICE static int leading_place(const double (&v)[Rows], double r) {
     // The high word of a double orders it well enough, and costs no float64 arithmetic.
-    unsigned best = bit_cast<uint2>(sqrt(kPivotLead) * lead).y;
+    unsigned best = bit_cast<uint2>(sqrt(kPivotLead) * r).y;
     int place = -1;
     SKETCH_UNROLL
-    for (int i = 0; i < kFoldRows; ++i) {
+    for (int i = 0; i < Rows; ++i) {
       const unsigned size = bit_cast<uint2>(v[i]).y & 0x7fffffffu;
       place = size > best ? i : place;
       best = greater(size, best);
     }
-    if (place < 0) return;
+    return place;
+  }
+
+  // Registers have no index, so each entry is looked at.
+  template <int Rows>
+  SKETCH_DEVICE static double entry_at(const double (&entries)[Rows], int place, double otherwise) {
     SKETCH_UNROLL
-    for (int i = 0; i < kFoldRows; ++i) {
-      if (i != place) continue;
-      exchange(v[i], lead);
-      SKETCH_UNROLL
-      for (int h = Own; h < 2; ++h) exchange(block[h][i], row[h]);
-    }
-    SKETCH_UNROLL
-    for (int h = Own; h < 2; ++h) row[h] = lead < 0 ? -row[h] : row[h];
+    for (int i = 0; i < Rows; ++i) otherwise = i == place ? entries[i] : otherwise;
+    return otherwise;
   }
 
   const Team team_;

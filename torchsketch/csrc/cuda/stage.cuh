@@ -35,6 +35,22 @@ class Stage {
     }
   }
 
+  // For an A that `is_copyable`. Where the tile reaches past A, it keeps what it held.
+  SKETCH_DEVICE void start_copies(Stored* tile, int64_t row, int height) const {
+    const int rows = cols_ > 0 ? int(lesser<int64_t>(height, a_.rows - row)) : 0;
+    const int step = Threads >> log_packs_;
+    const T* from = a_.at<T>(row + (threadIdx.x >> log_packs_), col_);
+    SKETCH_ROLLED
+    for (int first = threadIdx.x; first < rows << log_packs_; first += Loads * Threads) {
+      SKETCH_UNROLL
+      for (int u = 0; u < Loads; ++u) {
+        const int i = first + u * Threads;
+        if (i < rows << log_packs_) start_copy(tile + i, reinterpret_cast<const uint4*>(from));
+        from += step * a_.row_stride;
+      }
+    }
+  }
+
   // Asks the L2 cache for a later tile, so that memory stays busy while this one is used.
   SKETCH_DEVICE void announce(int64_t row, int height) const {
     const int rows = int(lesser<int64_t>(height, a_.rows - row));

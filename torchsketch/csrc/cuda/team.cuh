@@ -41,19 +41,4 @@ struct Team {
   }
 };
 
-// 2^exponent, or the nearest normal number.
-SKETCH_DEVICE double power_of_two(int exponent) {
-  return bit_cast<double>(int64_t{greater(1, lesser(exponent + 1023, 2046))} << 52);
-}
-
-// Returns x as it was rounded.
-SKETCH_DEVICE double write_as(Dtype dtype, void* data, int64_t at, double x) {
-  if (dtype == Dtype::kFloat64) {
-    write(static_cast<double*>(data) + at, x);
-    return x;
-  }
-  write(static_cast<float*>(data) + at, float(x));
-  return float(x);
-}
-
 }  // namespace sketch::cuda

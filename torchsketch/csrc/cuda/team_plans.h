@@ -7,22 +7,25 @@ namespace sketch::cuda {
 
 // The fold: a team takes blocks of rows into a triangle of its own, in shared memory.
 
-constexpr int kFoldRows = 16;              // in a block, which is held in registers
-constexpr int kTilePitch = kFoldRows + 1;  // of a column on its way there, against bank conflicts
-constexpr int kPivotPitch = kFoldRows + 2;
-constexpr int kFoldWarps = 4, kFoldBlocks = 2;  // the blocks that a multiprocessor's registers hold
-// A team folds at least so many blocks, or joining its triangle would cost as much, and at most so
-// many, since rounding grows along a chain.
-constexpr int kShortestChain = 4, kLongestChain = 16;
-constexpr int kJoinedInTurn = 4;  // triangles that a team takes from an earlier launch
+constexpr int kFoldRows = 16;                   // in a block, which is held in registers
+constexpr int kPivotPitch = kFoldRows + 2;      // against bank conflicts
+constexpr int kFoldWarps = 4, kFoldBlocks = 3;  // the blocks that a multiprocessor's registers hold
+// The blocks that a team folds: the fewest while multiprocessors are idle, then so many that
+// joining its triangle costs far less, and the most, since rounding grows along a chain.
+constexpr int kShortestChain = 2, kThriftyChain = 4, kLongestChain = 32;
+constexpr int kJoinedInTurn = 2;  // triangles that a team takes from an earlier launch
 
 struct FoldLayout {
   int n, cols;
   int width, teams, warps;  // lanes in a team, teams in a warp, and warps in a block
-  int tile, triangles;      // doubles in a warp's tile, and in one triangle for each of its teams
-  int per_warp;             // those, once more with a ridge, and three origins for each team
+  int scratch;              // doubles of a team, for a column of each side and two more
+  int triangles;            // doubles in one triangle for each team of a warp
+  int per_warp;             // the scratch of its teams, their triangles, and more for a ridge
 
   int64_t shared_bytes() const { return int64_t{8} * warps * per_warp; }
+  int teams_in_block() const { return warps * teams; }
+  // The most of those that a tree of pairs joins with no level half empty.
+  int teams_in_full_tree() const { return 1 << (ceil_log2(teams_in_block() + 1) - 1); }
   // Below R come the squares of what is left of each column, and its level.
   SKETCH_INLINE int stored() const { return (n + 2) * cols; }
 };
@@ -31,10 +34,10 @@ inline FoldLayout lay_out_fold(const Device& device, const FoldParams& p) {
   FoldLayout layout{int(p.a.cols), int(p.a.cols + p.b.cols)};
   layout.width = int(ceil_div(layout.cols, 2));
   layout.teams = kWarp / layout.width;
-  layout.tile = int(round_up(layout.teams * (layout.cols + 1) * kTilePitch, 2));
+  layout.scratch = (int(p.b.cols) + 2) * (greater(layout.n, kFoldRows) + 1) | 1;
   layout.triangles = layout.teams * layout.stored();
   const int slots = p.ridge.data ? 2 : 1;
-  layout.per_warp = int(round_up(layout.tile + slots * layout.triangles + 3 * layout.teams, 2));
+  layout.per_warp = int(round_up(layout.teams * layout.scratch + slots * layout.triangles, 2));
   layout.warps = lesser(kFoldWarps, device.shared_bytes / (8 * layout.per_warp));
   return layout;
 }
@@ -46,22 +49,44 @@ struct FoldStage {
   int group;  // teams, all in one block, whose triangles are joined into a part
 };
 
-inline FoldStage plan_stage(const FoldLayout& layout, int64_t members, int64_t inputs, int share) {
+// A level of the tree takes as long however few teams work in it. So smaller groups, on
+// multiprocessors that would be idle, end sooner.
+inline FoldStage plan_stage(const Device& device, const FoldLayout& layout, int64_t members,
+                            int64_t inputs, int share) {
   const int64_t needed = greater<int64_t>(1, ceil_div(inputs, share));
-  const int64_t in_block = layout.warps * layout.teams, parts = ceil_div(needed, in_block);
+  const int64_t in_block = layout.teams_in_block();
+  const int64_t full_trees = ceil_div(needed, layout.teams_in_full_tree());
+  const bool spreads = needed > in_block && members * full_trees <= device.multiprocessors;
+  const int64_t parts = spreads ? full_trees : ceil_div(needed, in_block);
   const int group = int(ceil_div(needed, parts));
   return {inputs, parts, ceil_div(members * parts, in_block / group), share, group};
 }
 
 inline FoldStage plan_rows(const Device& device, const FoldLayout& layout, const FoldParams& p) {
-  const int64_t slots = int64_t{device.multiprocessors} * kFoldBlocks * kFoldWarps * layout.teams;
-  const int64_t chain = ceil_div(ceil_div(p.a.rows, kFoldRows), ceil_div(slots, p.members));
-  const int blocks = int(greater<int64_t>(kShortestChain, lesser<int64_t>(chain, kLongestChain)));
-  return plan_stage(layout, p.members, p.a.rows, blocks * kFoldRows);
+  const auto chain_to_fill = [&](int64_t teams_in_multiprocessor) {
+    const int64_t of_member = ceil_div(device.multiprocessors * teams_in_multiprocessor, p.members);
+    return int(lesser<int64_t>(ceil_div(ceil_div(p.a.rows, kFoldRows), of_member), kLongestChain));
+  };
+  const int spread = lesser(chain_to_fill(layout.teams_in_full_tree()), kThriftyChain);
+  const int packed = chain_to_fill(kFoldBlocks * kFoldWarps * layout.teams);
+  const int chain = greater(kShortestChain, greater(spread, packed));
+  return plan_stage(device, layout, p.members, p.a.rows, chain * kFoldRows);
 }
 
-inline FoldStage plan_joins(const FoldLayout& layout, int64_t members, int64_t triangles) {
-  return plan_stage(layout, members, triangles, int(lesser<int64_t>(triangles, kJoinedInTurn)));
+inline FoldStage plan_joins(const Device& device, const FoldLayout& layout, int64_t members,
+                            int64_t triangles) {
+  const int share = int(lesser<int64_t>(triangles, kJoinedInTurn));
+  return plan_stage(device, layout, members, triangles, share);
+}
+
+// Squared residuals below this share of the squares of their terms show a Gram matrix's rounding.
+constexpr double kCloseFit = 1e-9;
+// One team multiplies all rows of a member, so it takes only short ones.
+constexpr int kMostGramRows = 1024;
+
+inline bool tries_gram(const FoldParams& p) {
+  const bool is_asked = p.status && p.b.cols > 0 && p.rule.gram_inverse_norm > 0;
+  return is_asked && p.a.dtype == Dtype::kFloat32 && p.a.rows > 0 && p.a.rows <= kMostGramRows;
 }
 
 // Jacobi's method: a block is one warp, and each lane rotates a pair of columns.

@@ -3,6 +3,7 @@
 
 #include "../simd/panels.h"
 #include "butterflies.h"
+#include "signs.h"
 
 namespace sketch::cpu {
 namespace {
@@ -12,6 +13,7 @@ struct FwhtPass {
   int64_t outer;
   int bits;
   int64_t inner;
+  Signs signs{};  // only for a pass whose matrices fit the cache
 };
 
 template <class Out>
@@ -34,6 +36,7 @@ void contiguous_pass(const Context& context, const FwhtPass& p, const In* x, Out
   const int64_t workers = workers_for(context, total * sizeof(A));
   const Matrix flat{x, Dtype{}, total, 1, 1, 1};
   A* const buffers = kConverts ? context.workspace.take<A>(workers * step) : nullptr;
+  const SignTable<A> signs(context.workspace, p.signs, lesser(step, total));
   share(context, ceil_div(total, step), workers, [&](int64_t worker, Range r) {
     for (int64_t at = r.begin * step; at < r.end * step; at += step) {
       const int64_t count = lesser(step, total - at);
@@ -46,9 +49,11 @@ void contiguous_pass(const Context& context, const FwhtPass& p, const In* x, Out
           copy_row(x + at + from, length, work + from, length);
           source = work + from;
         }
-        hadamard(source, work + from, length, p.inner, bits, scale, next);
+        hadamard(source, work + from, length, p.inner, bits, scale, next, signs.before(at + from),
+                 bits == p.bits ? signs.after(at) : nullptr);
       };
-      step > size ? fill(0, 0, p.bits) : hadamard_by_pieces(work, p.inner, p.bits, fill);
+      step > size ? fill(0, 0, p.bits)
+                  : hadamard_by_pieces(work, p.inner, p.bits, fill, signs.after(at));
       if constexpr (kConverts) write_row(work, count, y + at);
     }
   });
@@ -105,24 +110,32 @@ void transform(const Context& context, const FwhtParams& p) {
   const int64_t room = int64_t{1} << room_bits, run = kRunBytes / sizeof(A);
   const int total = ceil_log2(p.length), panel_bits = room_bits - ceil_log2(run);
   const int contiguous_bits = room_bits - ceil_log2(p.inner);
-  const auto pass = [&](int done, int bits) {
-    return FwhtPass{p.outer * p.length >> (done + bits), bits, p.inner << done};
+  const auto pass = [&](int done, int bits, Signs signs = {}) {
+    return FwhtPass{p.outer * p.length >> (done + bits), bits, p.inner << done, signs};
   };
   if (total <= greater(contiguous_bits, panel_bits)) {
-    return run_pass(context, pass(0, total), room, x, y, A(p.scale));
+    return run_pass(context, pass(0, total, p.signs), room, x, y, A(p.scale));
   }
 
   // Half types keep what lies between passes in float32.
   A* const middle = std::is_same_v<T, A> ? static_cast<A*>(p.y)
                                          : context.workspace.take<A>(p.outer * p.length * p.inner);
   int done = greater(contiguous_bits, panel_bits);
-  run_pass(context, pass(0, done), room, x, middle, A(p.scale));
+  run_pass(context, pass(0, done, p.signs.before() ? p.signs : Signs{}), room, x, middle,
+           A(p.scale));
   while (total - done > panel_bits) {
     const int bits = int(ceil_div(total - done, ceil_div(total - done, panel_bits)));
     run_pass(context, pass(done, bits), room, middle, middle, A{1});
     done += bits;
   }
   run_pass(context, pass(done, total - done), room, middle, y, A{1});
+  if (!p.signs.after()) return;
+  const SignTable<A> signs(context.workspace, p.signs, 0);
+  deal(context, p.outer, context.threads, [&](int64_t, int64_t row) {
+    const A* const own = signs.after(row * p.length);
+    T* const out = y + row * p.length;
+    for (int64_t i = 0; i < p.length; ++i) out[i] = narrow<T>(widen(out[i]) * own[i]);
+  });
 }
 
 void run_fwht(const Context& context, const FwhtParams& p) {

@@ -6,6 +6,7 @@
 
 #include "../simd/panels.h"
 #include "butterflies.h"
+#include "signs.h"
 
 namespace sketch::cpu {
 namespace {
@@ -21,12 +22,18 @@ constexpr int64_t run_of(int64_t left) { return (left + 1) / 2; }
 using MixCode = uint16_t;
 
 template <class T>
-SKETCH_INLINE void table_sums(const T* x, int64_t stride, T scale, T* table) {
+SKETCH_INLINE void table_sums(const T* x, int64_t stride, Factors<T> factors, T* table) {
   SKETCH_UNROLL
-  for (int v = 0; v < kMixVectors; ++v, x += kLanes<T>) {
-    const Vec<T> a = load(x) * scale, b = load(x + stride) * scale,
-                 c = load(x + 2 * stride) * scale, d = load(x + 3 * stride) * scale;
-    const Vec<T> first[2] = {a + b, a - b}, second[2] = {c + d, c - d};
+  for (int v = 0; v < kMixVectors; ++v) {
+    Vec<T> in[4];
+    SKETCH_UNROLL
+    for (int i = 0; i < 4; ++i) in[i] = load(x + i * stride + v * kLanes<T>) * factors.scale;
+    if (factors.before) {
+      SKETCH_UNROLL
+      for (int i = 0; i < 4; ++i) in[i] *= load(factors.before + i * stride + v * kLanes<T>);
+    }
+    const Vec<T> first[2] = {in[0] + in[1], in[0] - in[1]};
+    const Vec<T> second[2] = {in[2] + in[3], in[2] - in[3]};
     SKETCH_UNROLL
     for (int i = 0; i < kMixSums; ++i) {
       const Vec<T> left = first[i & 1], right = second[i >> 1 & 1];
@@ -98,22 +105,26 @@ void kronecker(const Context& context, const KroneckerParams& p) {
   };
   const int64_t workers = workers_for(context, p.count * length * sizeof(T));
   const PerWorker<T> tables(context, workers, groups * kMixSums * kWidth);
+  const SignTable<T> signs(context.workspace, p.signs, 0);
   share(context, p.count, workers, [&](int64_t worker, Range rows) {
     T* const table = tables[worker];
     for (int64_t row = rows.begin; row < rows.end; ++row) {
       const T* const x = static_cast<const T*>(p.x) + row * length;
       T* const y = static_cast<T*>(p.y) + row * length;
       Lookahead next_x = after(p.x, row), next_y = after(p.y, row);
+      const Factors<T> factors(T(p.scale), signs.before(row * length));
       for (int64_t col = 0; col < inner; col += kWidth) {
-        for (int64_t g = 0; g < groups; ++g)
-          table_sums(x + 4 * g * inner + col, inner, T(p.scale), table + g * kMixSums * kWidth);
+        for (int64_t g = 0; g < groups; ++g) {
+          const int64_t at = 4 * g * inner + col;
+          table_sums(x + at, inner, factors.for_first_sweep(at), table + g * kMixSums * kWidth);
+        }
         const MixCode* code = codes;
         for (int64_t i = 0; i < order; i += kMixRows) {
           next_x.template advance<kMixRows * kWidth * sizeof(T)>();
           mix_rows(code, groups, table, y + i * inner + col, inner);
         }
       }
-      hadamard(y, y, length, 1, p.bits, T{1}, next_y);
+      hadamard<T>(y, y, length, 1, p.bits, 1, next_y, nullptr, signs.after(row * length));
     }
   });
 }

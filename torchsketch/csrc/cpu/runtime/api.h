@@ -67,6 +67,19 @@ struct SparseSumsParams {
   double *gram, *sums;
 };
 
+// For each of `count` groups of float32 rows: a shift near its weighted mean of [a b], and with
+// c = [[a b] - shift, 1] the upper triangle of c^T W c.
+struct GroupedGramParams {
+  Matrix a, b;
+  Weights weights;
+  Indices groups;  // of each row
+  int64_t count;
+  double* shift;  // count x (n + m)
+  double* sums;   // count x (n + m + 1) x (n + m + 1)
+};
+
+constexpr int kMostGroupedColumns = 47;
+
 // q = a r^-1 for an upper triangular r, or q = a r for any square one, all of one type. q is
 // contiguous, and may be a.
 struct RightFactorParams {
@@ -94,6 +107,7 @@ struct KroneckerParams {
   int bits;              // at least kMinKroneckerBits
   const bool* negative;  // order x order: where h is -1, and not 1
   double scale;
+  Signs signs;
 };
 
 constexpr int kMinKroneckerBits = 6, kMaxKroneckerOrder = 1024;
@@ -106,10 +120,14 @@ struct Kernels {
   void (*fwht)(const Context&, const FwhtParams&);
   void (*kronecker)(const Context&, const KroneckerParams&);
   void (*srht)(const Context&, const SrhtParams&);
+  // These two sketch each row of a, which is contiguous, and so y has as many rows.
+  void (*countsketch_of_rows)(const Context&, const CountSketchParams&);
+  void (*srht_of_rows)(const Context&, const SrhtParams&);
   void (*gaussian)(const Context&, const GaussianParams&);
   void (*draw)(const Context&, const DrawParams&);
   void (*normal_sums)(const Context&, const NormalSumsParams&);
   void (*sparse_sums)(const Context&, const SparseSumsParams&);
+  void (*grouped_gram)(const Context&, const GroupedGramParams&);
   void (*fold)(const Context&, const FoldParams&);
   void (*small_svd)(const Context&, const SvdParams&);
   void (*divide)(const Context&, const RightFactorParams&);

@@ -25,6 +25,8 @@ constexpr int64_t kRowPanelBytes = 4096;
 constexpr int64_t kColumnPanelBytes = 256;
 // What a thread of the SRHT may hold of a block and of the sums.
 constexpr int64_t kSrhtBlockBytes = 6 << 20;
+// The least block in which it transforms a row that is sketched by itself.
+constexpr int64_t kSrhtRowBlockBytes = 16 << 10;
 // The narrowest panel of a strided pass of butterflies.
 constexpr int64_t kRunBytes = 512;
 

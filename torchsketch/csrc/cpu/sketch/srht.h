@@ -6,30 +6,15 @@
 #pragma once
 
 #include "../hadamard/butterflies.h"
+#include "../hadamard/signs.h"
 #include "../simd/panels.h"
 
 namespace sketch::cpu {
 namespace {
 
-// One draw gives the signs of this many rows.
-constexpr int kDrawBits = 7, kDrawRows = 1 << kDrawBits;
 // A piece is the rows that two sweeps transform, each with as many levels as the registers hold.
 constexpr int kSignedBits = kVectorBytes == 64 ? 4 : 3;
 constexpr int kPieceBits = kSignedBits + kRadixBits, kPieceRows = 1 << kPieceBits;
-
-template <class A>
-SKETCH_INLINE void draw_signs(Key key, int64_t draw, A (&signs)[kDrawRows]) {
-  const Words words = key.draw(draw, kSignStream);
-  SKETCH_UNROLL
-  for (int w = 0; w < 4; ++w) {
-    const LaneInt<A> word = words[w];
-    for (int i = 0; i < 32; i += kLanes<A>) {
-      Vec<LaneInt<A>> bits;
-      for (int lane = 0; lane < kLanes<A>; ++lane) bits[lane] = LaneInt<A>{1} << lane;
-      store(signs + 32 * w + i, (bits & (word >> i)) != 0 ? splat(A{-1}) : splat(A{1}));
-    }
-  }
-}
 
 // Butterflies among `Radix` rows, each times its sign if there are any, over `cols` columns.
 template <class A, int Radix>
