@@ -38,7 +38,9 @@ def is_sparse(a: object) -> bool:
 
 
 def is_dense_tensor(value: object) -> bool:
-    return isinstance(value, Tensor) and not is_sparse(value) and not hasattr(value, "placements")
+    if not isinstance(value, Tensor) or is_sparse(value):
+        return False
+    return not value.is_nested and not hasattr(value, "placements")
 
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, n: int) -> Tensor:
@@ -103,6 +105,11 @@ def as_array(name: str, value: Any) -> Array:
     if isinstance(value, Tensor):
         if hasattr(value, "placements"):
             raise TypeError(f"{name} is a DTensor, which torchsketch.distributed takes")
+        if value.is_nested:
+            raise TypeError(
+                f"{name} is a nested tensor; for the rows of all its sequences, write "
+                f"torch.cat({name}.unbind())"
+            )
         if value.layout == torch.strided:
             return value.detach() if value.requires_grad else value
         if value.layout not in SPARSE_LAYOUTS or value.ndim != 2 or value.dense_dim():

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .decompositions.householder import is_long, long_qr
+from .decompositions.householder import by_batched_kernel, is_for_batched_kernel, is_long, long_qr
 from .decompositions.qr import is_small, is_tall, r_factor, thin_qr
 from .decompositions.svd import is_oblong, oblong_svd
 from .ops import eager, singular_values, wants_gradient
@@ -29,10 +29,18 @@ def _is_plain(t: Any) -> bool:
     return plain and t.dtype in _DTYPES and t.device.type in ("cpu", "cuda") and t.numel() > 0
 
 
+def _is_eager_call(A: Any, out: object) -> bool:
+    return out is None and not torch.compiler.is_compiling() and isinstance(A, Tensor)
+
+
 def _may_be_ours(A: Any, out: object) -> bool:
-    if out is not None or torch.compiler.is_compiling() or not isinstance(A, Tensor):
+    return _is_eager_call(A, out) and not is_small(A) and A.ndim >= 2 and _is_plain(A)
+
+
+def _is_small_batch_on_gpu(A: Any, out: object) -> bool:
+    if not (_is_eager_call(A, out) and A.is_cuda and A.ndim > 2 and _is_plain(A)):
         return False
-    return not is_small(A) and A.ndim >= 2 and _is_plain(A)
+    return is_for_batched_kernel(A) and not is_tall(A.shape, A.dtype)
 
 
 @eager
@@ -44,6 +52,8 @@ def _tall_qr(A: Tensor, mode: str) -> Any:
 
 def qr(A: Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
     """As `torch.linalg.qr`."""
+    if mode == "reduced" and _is_small_batch_on_gpu(A, out):
+        return _TYPES.linalg_qr(by_batched_kernel(A, as_torch=True))
     ours = _may_be_ours(A, out)
     if ours and mode == "reduced" and is_long(A):
         return _TYPES.linalg_qr(long_qr(A))

@@ -11,7 +11,16 @@ from typing import NamedTuple
 
 import torch
 
-from .ops import fold_beats_gram, has_minimum_norm_kernel, has_tsqr_kernel, is_single
+from .ops import (
+    ALWAYS_TSQR_ROWS,
+    has_gram_kernel,
+    has_gram_solve,
+    has_minimum_norm_kernel,
+    has_tsqr_kernel,
+    is_float64_slow,
+    is_single,
+    tsqr_beats_gram,
+)
 
 
 class Source(Enum):
@@ -60,6 +69,7 @@ class Task(NamedTuple):
 class Route(Enum):
     NATIVE_GRAM = auto()  # one kernel: Cholesky of a Gram matrix in float64
     NATIVE_TSQR = auto()  # the same kernel: Householder QR
+    TENSOR_GRAM = auto()  # on a GPU: Cholesky of a Gram matrix from its tensor cores
     TSQR = auto()  # Householder QR by blocks, through a summary
     GRAM_SUMMARY = auto()  # a Gram matrix in float64 of float32 data, through a summary
     TWO_PASS_GRAM = auto()  # the same of float64 data, and one step of refinement
@@ -67,8 +77,7 @@ class Route(Enum):
     GRAM_64 = auto()  # the same in float64
     DEPENDENT_COLUMNS = auto()  # that Gram matrix, without columns that depend on the others
     SAMPLED_CHOLQR = auto()  # Cholesky QR in float64, preconditioned by a sample or a Gram matrix
-    SKETCHED_CHOLQR_32 = auto()  # Cholesky QR in float32, preconditioned by a sketch
-    SKETCHED_CHOLQR_64 = auto()  # the same in float64
+    SKETCHED_CHOLQR_64 = auto()  # the same, preconditioned by a sketch
     DUAL = auto()  # a wide A, by A A^H or the QR of A^H
     COMPRESSED = auto()  # a wide A with a ridge, as a square problem
 
@@ -105,6 +114,9 @@ _NATIVE_GRAM_COLUMNS_32 = 8
 _NATIVE_GRAM_COLUMNS_64 = 24
 _NATIVE_GRAM_HEIGHT_32 = 3
 _NATIVE_GRAM_HEIGHT_64 = 6
+
+# With fewer rows, TSQR ends a member of a batch sooner than a block of the Gram kernel starts.
+_TENSOR_MEMBER_ROWS = 512
 
 # n <= _ONE_PASS_COLUMNS + _ONE_PASS_COLUMNS_A_SIDE m: a CPU makes one pass in float64 sooner than
 # two in float32.
@@ -159,17 +171,18 @@ def plan(task: Task) -> Plan:
     if task.source.most_passes < math.inf:
         return Plan(_stream_routes(task))
     rest = _plan_in_memory(task, exact=task.rcond is not None)
+    first = wide + _tensor_routes(task, exact=task.rcond is not None)
     if Route.GRAM_64 in rest.routes and _ends_in_gram_summary(task):
         sooner = rest.routes[: rest.routes.index(Route.DEPENDENT_COLUMNS) + 1]
-        return Plan((*wide, *sooner, Route.GRAM_SUMMARY), rest.probe)
-    return Plan(wide + rest.routes, rest.probe)
+        return Plan((*first, *sooner, Route.GRAM_SUMMARY), rest.probe)
+    return Plan(first + rest.routes, rest.probe)
 
 
 def plan_factor(task: Task) -> Plan:
     """For an R alone that is as accurate as Householder's. Its last route is TSQR."""
     chosen = _plan_in_memory(task, exact=True)
     by_gram = (route for route in chosen.routes[:-1] if route is not Route.NATIVE_GRAM)
-    return Plan((*by_gram, Route.TSQR), chosen.probe)
+    return Plan((*_tensor_routes(task, exact=True), *by_gram, Route.TSQR), chosen.probe)
 
 
 def plan_without_waiting(task: Task) -> Plan:
@@ -177,6 +190,8 @@ def plan_without_waiting(task: Task) -> Plan:
     d = task.d or 0
     if d < task.n and task.ridge is not Ridge.PER_COLUMN:
         return Plan((Route.DUAL,))
+    if is_single(task.dtype) and _tensor_routes(task, exact=False):
+        return Plan((Route.TENSOR_GRAM,))
     # A small ridge or extreme weights may defeat a Gram matrix. Only a CPU can look for free.
     is_bare = task.ridge is Ridge.NONE and not task.has_weights
     suits_gram = is_single(task.dtype) and (is_bare or _on_cpu(task))
@@ -213,6 +228,22 @@ def _wide_routes(task: Task) -> tuple[Route, ...]:
     if task.ridge is not Ridge.NONE and task.n > LONG_ROWS * task.d:
         routes.append(Route.COMPRESSED)
     return tuple(routes)
+
+
+def _tensor_routes(task: Task, exact: bool) -> tuple[Route, ...]:
+    """On a GPU this comes first. The others are then for dependent columns and extreme scales."""
+    d = task.d or 0
+    if d < task.n or task.source is Source.SPARSE:
+        return ()
+    if not has_gram_kernel(task.n, task.dtype, task.device):
+        return ()
+    if is_single(task.dtype):
+        is_small = _has_short_members(task) or (task.members or 1) * d <= ALWAYS_TSQR_ROWS
+        suits = not (is_small and _has_kernel(task))
+    else:
+        fits = has_gram_solve(task.n, task.m, task.dtype, task.device)
+        suits = fits and task.source.can_sample and not exact and not _kernel_pays(task)
+    return (Route.TENSOR_GRAM,) if suits else ()
 
 
 def _stream_routes(task: Task) -> tuple[Route, ...]:
@@ -256,24 +287,29 @@ def _plan_in_memory(task: Task, exact: bool) -> Plan:
 
 def _native_routes(task: Task, exact: bool) -> tuple[Route, ...]:
     d = task.d or 0
-    if is_single(task.dtype):
+    if not _on_cpu(task):
+        pays = d >= _NATIVE_GRAM_HEIGHT_32 * task.n and _is_bound_by_float64(task)
+    elif is_single(task.dtype):
         pays = task.n >= _NATIVE_GRAM_COLUMNS_32 and d >= _NATIVE_GRAM_HEIGHT_32 * task.n
     else:
         pays = task.n >= _NATIVE_GRAM_COLUMNS_64 and d >= _NATIVE_GRAM_HEIGHT_64 * task.n
         pays = pays and not exact
-    if pays and _on_cpu(task):
-        return (Route.NATIVE_GRAM, Route.NATIVE_TSQR)
-    return (Route.NATIVE_TSQR,)
+    return (Route.NATIVE_GRAM, Route.NATIVE_TSQR) if pays else (Route.NATIVE_TSQR,)
+
+
+def _is_bound_by_float64(task: Task) -> bool:
+    """A large batch of short float32 members, on a card where a Gram matrix halves the work."""
+    if not _has_short_members(task) or not is_single(task.dtype):
+        return False
+    return (task.members or 1) * (task.d or 0) > ALWAYS_TSQR_ROWS and is_float64_slow(task.device)
 
 
 def _gram_routes(task: Task, exact: bool) -> list[Route]:
     is_sparse = task.source is Source.SPARSE
     routes = []
-    if is_single(task.dtype) and not (exact or is_sparse or _one_pass_is_faster(task)):
+    has_better = _one_pass_is_faster(task) or bool(_tensor_routes(task, exact))
+    if is_single(task.dtype) and not (exact or is_sparse or has_better):
         routes.append(Route.GRAM_32)
-        # Many GPUs are slow at float64, so there it comes last.
-        if not (_on_cpu(task) or task.members or is_short(task.d, task.n)):
-            routes.append(Route.SKETCHED_CHOLQR_32)
     # For float32 data, a Gram matrix in float64 is exact enough for anything.
     if is_single(task.dtype) or not exact:
         routes.append(Route.GRAM_64)
@@ -321,9 +357,15 @@ def _kernel_pays(task: Task) -> bool:
         return False
     if _on_cpu(task):
         return task.n + 2 * task.m <= _NARROW or _is_small(task) or bool(task.members)
+    if _has_short_members(task):
+        return True
     # A stream counts as no rows, since its blocks cost more to bring than to factorise.
     rows = (task.members or 1) * (task.d or 0)
-    return fold_beats_gram(rows, task.n, task.m, task.dtype, task.device)
+    return tsqr_beats_gram(rows, task.n, task.m, task.dtype, task.device)
+
+
+def _has_short_members(task: Task) -> bool:
+    return task.members is not None and (task.d or 0) < _TENSOR_MEMBER_ROWS
 
 
 def _has_kernel(task: Task) -> bool:

@@ -96,7 +96,29 @@ def warn_if_misaligned(**operands: Any) -> None:
 
 
 def column_names(value: Any) -> list[Any] | None:
-    return list(value.columns) if is_table(value) and value.ndim == 2 else None
+    """As text or integers, which any loader of pickles takes."""
+    if not is_table(value) or value.ndim != 2:
+        return None
+    return [name if type(name) in (str, int) else str(name) for name in value.columns.tolist()]
+
+
+def _reordered(value: Any, own: list[Any], names: list[Any]) -> Any:
+    """None unless the frame has just these columns, once each."""
+    places = {name: place for place, name in enumerate(own)}
+    if not len(own) == len(places) == len(names) or places.keys() != set(names):
+        return None
+    return value.iloc[:, [places[name] for name in names]]
+
+
+def in_order_of(names: list[Any] | None, value: Any) -> Any:
+    """For a model that was fitted to these columns. Others go by position, with a warning."""
+    own = column_names(value)
+    if own is None or names is None or own == names or len(own) != len(names):
+        return value
+    reordered = _reordered(value, own, names)
+    if reordered is None:
+        warn(f"A has the columns {own}, which are paired by position with the fitted {names}")
+    return value if reordered is None else reordered
 
 
 def with_columns(name: str, value: Any, names: list[Any] | None) -> Any:
@@ -104,6 +126,7 @@ def with_columns(name: str, value: Any, names: list[Any] | None) -> Any:
     own = column_names(value)
     if own is None or names is None or own == names:
         return value
-    if len(own) != len(names) or len(set(own)) != len(own) or set(own) != set(names):
+    reordered = _reordered(value, own, names)
+    if reordered is None:
         raise ValueError(f"{name} has the columns {own}, but the first batch had {names}")
-    return value[names]
+    return reordered

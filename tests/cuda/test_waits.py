@@ -95,3 +95,21 @@ def test_lstsq_ex_and_its_gradient_never_wait(dtype, shape, option):
 def test_the_other_solvers_seldom_wait(solve, shape, most):
     A, b = randn(shape, device="cuda"), randn(*shape[:-1], 1, device="cuda")
     assert 1 <= waits(lambda: solve(A, b)) <= most
+
+
+@each_dtype
+@pytest.mark.parametrize("groups", [None, 3])
+@pytest.mark.parametrize("n", [6, 70])
+def test_an_accumulator_never_waits_for_its_rows(dtype, groups, n):
+    A, b = randn(4, 90, n, dtype=torch.bfloat16, device="cuda"), randn(4, 90, 2, device="cuda")
+    mask = b[..., 0] > 0
+    labels = (b[..., 1] > 0).long() if groups else None
+    acc, other = (ts.Accumulator(n, 2, groups=groups, dtype=dtype, device="cuda") for _ in range(2))
+
+    def work():
+        for each in (acc, other):
+            each.update(A, b, weights=mask, group=labels)
+        acc.decay(0.5)
+        acc.merge(other)
+
+    assert waits(work) == 0

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchsketch.factors.gram import Gram
-from torchsketch.factors.spectrum import significant_spectrum, spectrum_of
+from torchsketch.factors.spectrum import spectrum_of
 from torchsketch.factors.summary import Form, Summary
 from torchsketch.factors.tsqr import Triangle
 from torchsketch.rows import Block, Problem, widened
@@ -114,14 +114,14 @@ def test_a_gram_matrix_and_a_triangle_merge():
 
 
 @each_form
-def test_the_spectrum_and_the_rank_of_centred_dummies(device, form):
+def test_the_spectrum_of_centred_dummies_and_a_constant(device, form):
     rows = torch.cat([torch.eye(3)[torch.arange(600) % 3], randn(600, N + M - 3) + 50], 1)
     rows[:, 4] = 7
     weights = torch.ones(600).double().to(device)
     scatter = summary_of(blocks_of(rows.to(device), weights, [300]), form).moments().scatter
     A = rows[:, :N] - rows[:, :N].mean(0)
     assert error(spectrum_of(scatter).squares, torch.linalg.svdvals(A) ** 2) < 1e-13
-    assert len(significant_spectrum(scatter).squares) == N - 2
+    assert scatter.column_squares()[4] == 0
 
 
 @pytest.mark.parametrize("n", [3, 200])

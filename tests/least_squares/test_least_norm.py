@@ -176,3 +176,18 @@ def test_dummies_beside_columns_of_any_size(dtype, n, octaves):
     x, _, rank, _ = ts.lstsq(A * sizes, b)
     expected = torch.linalg.lstsq(A, b, 1e-12, driver="gelsd").solution
     assert (rank == n - 1).all() and max(map(error, x * sizes.mT, expected)) < 1e-12
+
+
+@pytest.mark.parametrize("levels", [[1100], [700, 400]], ids=str)
+def test_sparse_dummies_of_many_levels_beside_an_intercept(device, levels):
+    d = 4000
+    tables = [torch.eye(count)[torch.randperm(d) % count] for count in levels]
+    A, b = torch.cat([torch.ones(d, 1), *tables], 1).double(), randn(d, 2)
+    squares, V = torch.linalg.eigh(A.T @ A)
+    squares, V = squares[len(levels) :], V[:, len(levels) :]
+    reports = []
+    found = ts.lstsq(A.to_sparse_csr().to(device), b.to(device), report=reports.append)
+    assert found.rank == len(squares) and reports[0].route == "normal equations"
+    assert error(found.solution, V / squares @ (V.T @ (A.T @ b))) < 1e-11
+    assert reports[0].backward_error < 10 * 2**-52
+    assert error(found.singular_values[: len(squares)], squares.flip(0).sqrt()) < 1e-10

@@ -74,7 +74,6 @@ CASES = [
     ),
     ((Route.GRAM_SUMMARY,), torch.float32, ALL),
     ((Route.GRAM_32,), torch.float32, 2),
-    ((Route.SKETCHED_CHOLQR_32,), torch.float32, 5),
     ((Route.TWO_PASS_GRAM,), torch.float64, 2),
 ]
 

@@ -121,8 +121,7 @@ for n, cap in ((10**6, resource.RLIM_INFINITY), (20_000, mapped + 2 * 2**30)):
 def saved_and_loaded(result):
     file = io.BytesIO()
     torch.save(result, file)
-    with torch.serialization.safe_globals([ts.LstsqResult]):
-        return torch.load(io.BytesIO(file.getvalue()))
+    return torch.load(io.BytesIO(file.getvalue()))
 
 
 def matched(result):

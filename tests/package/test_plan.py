@@ -15,8 +15,9 @@ PAGE = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="
 
 @pytest.fixture(autouse=True)
 def _with_kernels_and_an_h100(monkeypatch):
-    monkeypatch.setattr(factorise, "_has_kernels", lambda device: True)
+    monkeypatch.setattr(factorise, "has_kernels", lambda device: True)
     monkeypatch.setattr(costs, "rates_of", lambda device: costs.H100)
+    monkeypatch.setattr(costs, "shared_bytes_of", lambda device: 227 * 1024)
 
 
 def table(first_heading):
@@ -87,3 +88,10 @@ def test_an_exact_factor_of_float64_never_comes_from_a_bare_gram_matrix():
     for task in all_tasks():
         if task.dtype == torch.float64 and task.source.most_passes > 2:
             assert not {Route.GRAM_64, Route.NATIVE_GRAM} & set(plan_factor(task).routes), task
+
+
+def test_short_members_go_to_the_kernel_on_a_consumer_card(monkeypatch):
+    monkeypatch.setattr("torchsketch.ops.cuda.obstacle", lambda _: "")
+    monkeypatch.setattr(costs, "rates_of", lambda _: costs.RTX_4090)
+    task = Task(64, 8, 1, torch.float32, torch.device("cuda"), members=2**16)
+    assert plan(task).routes == (Route.NATIVE_GRAM, Route.NATIVE_TSQR)

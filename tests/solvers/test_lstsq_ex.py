@@ -109,6 +109,16 @@ def test_one_graph_for_any_height(device, heights, compiler):
         torch.testing.assert_close(*found)
 
 
+@pytest.mark.parametrize("dynamic", [None, True])
+def test_one_graph_for_a_ridge_that_changes(device, dynamic):
+    torch._dynamo.reset()
+    compiled = torch.compile(ts.lstsq_ex, fullgraph=True, dynamic=dynamic, backend="aot_eager")
+    A, b = randn(30, 4, device=device), randn(30, device=device)
+    for ridge in (0.5, 2.0, 7.0):
+        expected = torch.linalg.solve(A.T @ A + ridge * torch.eye(4, device=device), A.T @ b)
+        torch.testing.assert_close(compiled(A, b, ridge=ridge)[0], expected)
+
+
 @pytest.mark.parametrize("d", [20, 3])
 def test_torch_func(device, d):
     A, b = randn(4, d, 5, device=device), randn(d, device=device)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..factors.cholesky import cholesky_factor
 from ..factors.factor import Factor
-from ..ops import has_vector_kernels, no_autocast, product_dtype, solve_triangular
+from ..ops import full_precision, has_vector_kernels, product_dtype, solve_triangular
 from ..rows import ArrayRows, Rows
 from ..sketches import check_fits
 
@@ -60,7 +60,8 @@ def divide(rows: Rows, R: Tensor, *, out: Tensor) -> Tensor:
         if is_native:
             torch.ops.sketch._divide(part, None if block.A is out else block.A, R)
         else:
-            part.copy_(solve_triangular(R.to(products), block.A.to(products), left=False))
+            with full_precision(out.device):
+                part.copy_(solve_triangular(R.to(products), block.A.to(products), left=False))
     return out
 
 
@@ -105,6 +106,6 @@ def _multiply_in_place(Q: Tensor, M: Tensor) -> None:
         torch.ops.sketch._multiply(Q, None, M.to(Q.dtype))
         return
     M = M.to(product_dtype(Q))
-    with no_autocast(Q.device):
+    with full_precision(Q.device):
         for part in Q.split(rows_of(Q).height()):
             part.copy_(part.to(M.dtype) @ M)

@@ -10,6 +10,7 @@ from .. import ops
 from ..inputs import converted, is_dense_tensor, is_sparse
 from ..rows import Problem, require_finite, sparse
 from ..sketches import check_fits
+from .gradients import Factorisation, qr_gradient
 
 # n >= _LONG d, with so many bytes: a product with Q is faster than its reflections.
 _LONG = 4
@@ -53,14 +54,37 @@ def long_qr(A: Tensor) -> tuple[Tensor, Tensor]:
     d = A.shape[-2]
     products = ops.product_dtype(A)
     Q, first_columns = ops.torch_qr(A[..., :d])
-    with ops.no_autocast(A.device):
+    with ops.full_precision(A.device):
         R = (Q.mH.to(products) @ A.to(products)).to(A.dtype)
     R[..., :d] = first_columns
     return Q, R
 
 
+def is_for_batched_kernel(A: Tensor) -> bool:
+    """Under a transform, and for the gradient of a wide A, torch's rules take over."""
+    if not ops.has_batched_qr(A) or ops.transformed():
+        return False
+    return A.shape[-2] >= A.shape[-1] or not ops.wants_gradient([A])
+
+
+def by_batched_kernel(A: Tensor, *, as_torch: bool) -> tuple[Tensor, Tensor]:
+    """`as_torch` keeps LAPACK's signs, and passes NaN on without a wait."""
+
+    def factorise() -> tuple[Tensor, Tensor]:
+        Q, R, is_finite = ops.batched_qr(A, makes_diagonal_positive=not as_torch)
+        if not as_torch and not is_finite.cpu().all():
+            require_finite_factor(R, A)
+        return Q, R
+
+    if ops.wants_gradient([A]):
+        return Factorisation.apply(A, factorise, qr_gradient)
+    return factorise()
+
+
 def householder_qr(A: Tensor) -> tuple[Tensor, Tensor]:
     """Checked, and with no negative diagonal entry."""
+    if is_for_batched_kernel(A):
+        return by_batched_kernel(A, as_torch=False)
     if not ops.wants_gradient([A]):
         found = ops.small_qr(A, pivoting=False)
         if found is not None:

@@ -42,7 +42,13 @@ def cholesky_factor(rows: Rows, G: Tensor, limit: float | None = None) -> Factor
     It is unusable if Cholesky fails, or if the norm of the inverse is beyond `limit`.
     """
     R, failed = torch.linalg.cholesky_ex(G, upper=True)
-    column_norms = G.diagonal(0, -2, -1).real.sqrt()
+    return judged_factor(rows, R, G.diagonal(0, -2, -1).real.sqrt(), failed, limit)
+
+
+def judged_factor(
+    rows: Rows, R: Tensor, column_norms: Tensor, failed: Tensor, limit: float | None = None
+) -> Factor:
+    """For an R with the errors of a Gram matrix of these rows."""
     whitened = whitened_probes(R, column_norms)
     inverse_norm = torch.linalg.matrix_norm(whitened)
     rounding = gram_rounding(rows)

@@ -23,8 +23,16 @@ def gaussian(like: Tensor, rows: int, columns: int, seed: int = 0) -> Tensor:
 
 
 def triangular_inverse(R: Tensor) -> Tensor:
-    identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
+    identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device).mT  # in LAPACK's layout
     return torch.linalg.solve_triangular(R, identity, upper=True)
+
+
+def norm_probes(R: Tensor) -> Tensor:
+    """P with |M P|_F close to |M|_F for any M: the identity, or for many columns random ones."""
+    n = R.shape[-1]
+    if n <= _EXACT_INVERSE_COLUMNS:
+        return torch.eye(n, dtype=R.dtype, device=R.device)
+    return gaussian(R, n, _PROBES) * _PROBES**-0.5
 
 
 def whitened_probes(R: Tensor, column_norms: Tensor) -> Tensor:

@@ -10,20 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops import torch_qr
+from ..ops import solve_triangular, torch_qr
 from ..rows import Rows, to_host
-from .cholesky import cholesky_factor
+from .cholesky import cholesky_factor, judged_factor
 from .columns import norms, without_zeros
-from .condition import triangular_inverse
+from .condition import norm_probes
 from .factor import USABLE, Factor
+from .preconditioner import Preconditioner
 from .rank import RankRule
+from .whitener import BasicWhitener, NullSpace
 
+# From so many columns, factorising is nearly all the time of a sparse A. So its triangles are cut
+# from the shifted one, whose shift is no larger than the rounding of its sums.
+_LEAST_REUSED_COLUMNS = 1024
 # The second makes up for a Gram matrix in which the dependence shows to half its digits.
 _PASSES = 2
 # The roundings in the squared norm of a step, beside the error that the factor leaves in it.
 _STEP_ROUNDINGS = 8
-# Taking the null space out of a tiny column's entry cancels, and a repeat takes out the rounding.
-_PROJECTIONS = 3
 # No larger entry of a null vector is taken for noise, however ill-conditioned the rest of A is.
 MOST_NOISE = 1e-3
 # Rounding an x that is at most this many times another costs about as much.
@@ -31,28 +34,48 @@ ALIKE = 8
 
 
 def factor_without_dependent(
-    rows: Rows, G: Tensor, is_dependent: np.ndarray, rule: RankRule
+    rows: Rows, G: Tensor, shifted: Preconditioner, rule: RankRule
 ) -> Factor | None:
-    """None unless the dependent columns lie, to within the cut-off, in the span of the others."""
-    basic = torch.from_numpy(np.flatnonzero(~is_dependent)).to(G.device)
-    dependent = torch.from_numpy(np.flatnonzero(is_dependent)).to(G.device)
-    G = G.triu() + G.triu(1).mH
+    """None unless the dependent columns lie, to within the cut-off, in the span of the others.
+
+    `shifted` is from the upper triangle G.
+    """
+    assert shifted.dependent is not None
+    basic = torch.from_numpy(np.flatnonzero(~shifted.dependent)).to(G.device)
+    dependent = torch.from_numpy(np.flatnonzero(shifted.dependent)).to(G.device)
     column_norms = without_zeros(G.diagonal().real.sqrt())
-    basic_rows = G.index_select(0, basic)
-    of_basic = cholesky_factor(rows, basic_rows.index_select(1, basic))
+    reuses = rows.is_sparse and rows.n >= _LEAST_REUSED_COLUMNS
+    if reuses:
+        of_basic = _cut_from(shifted, rows, basic, dependent)
+    else:
+        of_basic = cholesky_factor(rows, G[basic.unsqueeze(1), basic])
 
     # Each null vector is a dependent column less its fit by the basic ones.
+    is_upper = basic.unsqueeze(1) < dependent
+    products = G[:, dependent][basic].where(is_upper, G[dependent][:, basic].mH)
     guess = rows.zeros(rows.n, len(dependent))
     guess[dependent] = torch.eye(len(dependent), dtype=G.dtype, device=G.device)
-    guess[basic] = -of_basic.solve(basic_rows[:, dependent])
+    guess[basic] = -of_basic.solve(products)
     null = _confirmed(guess, of_basic, basic, column_norms, column_norms[dependent], rule)
     if null is None:
         return None
 
-    whitener = rows.zeros(rows.n, len(basic)).index_copy_(0, basic, triangular_inverse(of_basic.R))
-    R = _singular_factor(G, null, column_norms)
+    N = torch_qr(column_norms.unsqueeze(1) * null).Q
+    R = shifted.R if reuses else _filled_factor(G, N, column_norms)
+    along_null = R @ (N / column_norms.unsqueeze(1))
+    R = torch.addmm(R, along_null, N.mH * column_norms, alpha=-1)
+    whitener = BasicWhitener(of_basic.R, basic, rows.n)
     factor = of_basic._replace(R=R, column_norms=column_norms, whitener=whitener)
     return _with_minimum_norm(factor, whitener, null, rule)
+
+
+def _cut_from(shifted: Preconditioner, rows: Rows, basic: Tensor, dependent: Tensor) -> Factor:
+    """The factor of the basic columns. It errs by the shift, and by the rows that it leaves out."""
+    R = shifted.R.mT[basic.unsqueeze(1), basic].mT  # by columns, as LAPACK has it
+    factor = judged_factor(rows, R, shifted.column_norms[basic], failed=basic.new_zeros(()))
+    left_out = solve_triangular(R.mH, shifted.R[dependent][:, basic].mH, upper=False)
+    error = shifted.shift * factor.inverse_norm**2 + torch.linalg.matrix_norm(left_out) ** 2
+    return factor._replace(contraction=factor.contraction + error)
 
 
 def _confirmed(
@@ -84,35 +107,28 @@ def _confirmed(
     return None
 
 
-def _singular_factor(G: Tensor, null: Tensor, column_norms: Tensor) -> Tensor:
-    """An R with R^H R = G that does not depend on which columns were taken as basic."""
-    N = torch_qr(column_norms.unsqueeze(1) * null).Q
+def _filled_factor(G: Tensor, N: Tensor, column_norms: Tensor) -> Tensor:
+    """Of G with ones in its null space N, which does not depend on which columns are basic."""
     filled = torch.addmm(G / column_norms / column_norms.unsqueeze(1), N, N.mH)
-    R, _ = torch.linalg.cholesky_ex(filled, upper=True)
-    return torch.addmm(R, R @ N, N.mH, alpha=-1) * column_norms
+    return torch.linalg.cholesky_ex(filled, upper=True).L * column_norms
 
 
-def _with_minimum_norm(factor: Factor, W: Tensor, null: Tensor, rule: RankRule) -> Factor:
+def _with_minimum_norm(
+    factor: Factor, whitener: BasicWhitener, null: Tensor, rule: RankRule
+) -> Factor:
     """With a whitener that has no part in the null space, if that costs no accuracy.
 
     Noise in `null` would pass for a dependence between a large column and a tiny one.
     """
     column_norms = factor.column_norms.unsqueeze(1)
-    margin = rule.cutoff * math.sqrt(W.shape[1])
+    margin = rule.cutoff * math.sqrt(whitener.rank)
     noise = (margin * factor.inverse_norm).clamp(max=MOST_NOISE)
     sizes = (column_norms * null).abs()
     N = null.masked_fill(sizes < noise * sizes.amax(0), 0)
     N = N / N.abs().amax(0)
 
-    # Seminormal equations with refinement, which unlike an explicit Q keep the zeros of N.
-    R_of_N = torch_qr(N, mode="r").R
-    coefficients = N.new_zeros(N.shape[1], W.shape[1])
-    for _ in range(_PROJECTIONS):
-        more = torch.cholesky_solve(N.mH @ W, R_of_N, upper=True)
-        last_change = N @ more
-        W = W - last_change
-        coefficients = coefficients + more
-
+    null_space = NullSpace(N, torch_qr(N, mode="r").R)
+    W, coefficients, last_change = null_space.taken_from(whitener.times(norm_probes(whitener.R)))
     inverse_norm = torch.linalg.matrix_norm(column_norms * W)
     drift = torch.linalg.matrix_norm(factor.R @ N @ coefficients)  # of A W, as N is not quite null
     has_settled = (norms(last_change) <= norms(W)).all()
@@ -122,6 +138,6 @@ def _with_minimum_norm(factor: Factor, W: Tensor, null: Tensor, rule: RankRule) 
     return factor._replace(
         inverse_norm=inverse_norm,
         contraction=factor.contraction + 2 * drift,
-        whitener=W,
+        whitener=whitener._replace(null=null_space),
         gives_minimum_norm=True,
     )

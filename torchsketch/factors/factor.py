@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..ops import solve_triangular
 from ..rows import Rows, Sums, require_in_range, to_host
+from .whitener import Whitener
 
 # A factor with a larger `contraction` is of no use to refinement.
 USABLE = 0.05
@@ -35,17 +36,17 @@ class Factor(NamedTuple):
     contraction: Tensor  # a step of refinement leaves at most this much of the error in A x
     x: Tensor | None = None  # a first solution, or None for zero
     sums: Sums | None = None  # at x
-    whitener: Tensor | None = None  # where A lacks rank: a W such that A W has orthonormal columns
+    whitener: Whitener | None = None  # where A lacks rank
     gives_minimum_norm: bool = False  # the whitener has no part in the null space
 
     def whiten(self, gradient: Tensor) -> Tensor:
         if self.whitener is not None:
-            return self.whitener.mH @ gradient
+            return self.whitener.adjoint_times(gradient)
         return solve_triangular(self.R.mH, gradient, upper=False)
 
     def unwhiten(self, y: Tensor) -> Tensor:
         if self.whitener is not None:
-            return self.whitener @ y
+            return self.whitener.times(y)
         return solve_triangular(self.R, y)
 
     def solve(self, gradient: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import solve_triangular
-from ..rows import Block, block_gram
+from ..ops import Method, column_rounding, solve_triangular, wide_dtype
+from ..rows import Block, block_gram, tensor_gram
 from .columns import ColumnScale, norms
 from .tsqr import Triangle
 
@@ -21,11 +21,19 @@ _ROUNDINGS = 8
 # In those, the shift of the diagonal grows by this factor, at most so many times.
 _SHIFT_GROWTH = 16
 _MOST_SHIFTS = 6
+# A squared residual in float32 shows the rounding of a Gram matrix below this share of the squares
+# of its terms, and that of the data below so many times its square.
+_CLOSE_FIT = 1e-10
+_CLOSE_FIT_ROUNDINGS = 1e6
 
 
 def gram_noise(n: int, eps: float = torch.finfo(torch.float64).eps) -> float:
     """The norm of the rounding error in a Gram matrix of unit columns."""
     return _ROUNDINGS * math.sqrt(n + _ROUNDINGS) * eps
+
+
+def close_fit_share(method: Method) -> float:
+    return max(_CLOSE_FIT, _CLOSE_FIT_ROUNDINGS * column_rounding(method) ** 2)
 
 
 class Gram(NamedTuple):
@@ -36,8 +44,12 @@ class Gram(NamedTuple):
     b_squares: Tensor  # (m,): the diagonal of b^H b
 
     @classmethod
-    def of(cls, block: Block, products: torch.dtype) -> "Gram":
-        G, sums = block_gram(block, products)
+    def of(cls, block: Block, products: torch.dtype, may_round: bool = False) -> "Gram":
+        """With `may_round`, a GPU may first round float32 data, by up to `column_rounding`."""
+        if may_round and products == wide_dtype(products) and tensor_gram.takes(block):
+            G, sums = tensor_gram.gram(block, tensor_gram.fastest_method(block))
+        else:
+            G, sums = block_gram(block, products)
         return cls(G, sums.gradient, sums.squares)
 
     @classmethod
@@ -48,13 +60,24 @@ class Gram(NamedTuple):
             return cls._make(t.clone() for t in first)
         total = cls._make(map(torch.add, first, others[0]))
         for part in others[1:]:
-            for own, term in zip(total, part, strict=True):
-                own.add_(term)
+            total.add_(part)
         return total
+
+    def add_(self, other: "Gram") -> "Gram":
+        for own, term in zip(self, other, strict=True):
+            own.add_(term)
+        return self
 
     @property
     def n(self) -> int:
         return self.G.shape[-1]
+
+    def without_b(self) -> "Gram":
+        return Gram(self.G, self.A_b[..., :0], self.b_squares[..., :0])
+
+    def hermitian(self) -> Tensor:
+        """G with both of its triangles."""
+        return self.G.triu().add_(self.G.triu(1).mH)
 
     def add_row_(self, row: Tensor, sign: int = 1) -> "Gram":
         """One row of [A b], of shape (..., n + m)."""

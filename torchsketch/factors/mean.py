@@ -24,6 +24,12 @@ class Mean(NamedTuple):
     shift: Tensor  # (..., columns)
     offset: Tensor  # (..., columns)
 
+    @classmethod
+    def at(cls, weight: Tensor, value: Tensor, dtype: torch.dtype) -> "Mean":
+        """For data of this dtype."""
+        shift = value.to(dtype).to(value.dtype)
+        return cls(weight, shift, value - shift)
+
     @property
     def value(self) -> Tensor:
         return self.shift + self.offset

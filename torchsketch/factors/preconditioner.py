@@ -54,6 +54,11 @@ class Preconditioner(NamedTuple):
     rotated_z: Tensor | None = None  # for a sketch S A = Q R, this is Q^H S b
 
     @property
+    def shift(self) -> float:
+        """That of the diagonal of a Gram matrix, for unit columns."""
+        return self.noise / _SHIFT_NOISE
+
+    @property
     def is_from_sketch(self) -> bool:
         return self.rotated_z is not None
 

@@ -18,10 +18,11 @@ from .cholesky import cholesky_factor, gram_factor, inverse_norm_limit
 from .columns import ColumnScale
 from .dependent import factor_without_dependent
 from .factor import USABLE, Factor, stable_contraction
+from .gram import Gram
 from .preconditioned import preconditioned_factor
 from .preconditioner import Preconditioner, from_gram, from_sketch, sampled_gram
 from .rank import RankRule
-from .summary import triangle_of_rows
+from .summary import Form, summarise, triangle_of_rows
 from .tsqr import with_ridge
 
 # A shifted Gram matrix may leave at most this much of the conditioning to an exact second one.
@@ -49,6 +50,8 @@ class FactorSearch:
 
     def factor(self, route: Route) -> Factor | None:
         """None if the route declines. A factor still has to show that it is usable."""
+        if route is Route.TENSOR_GRAM:  # which costs too little to probe for
+            return self._by_tensor_gram()
         if self._probe is Probe.COLUMNS and not self._columns_look_benign:
             return None
         match route:
@@ -60,10 +63,8 @@ class FactorSearch:
                 return self._without_dependent_columns()
             case Route.SAMPLED_CHOLQR:
                 return self._by_sampled_cholqr()
-            case Route.SKETCHED_CHOLQR_32:
-                return None if self._suspects_dependence else self._by_sketched_cholqr(self._rows)
             case Route.SKETCHED_CHOLQR_64:
-                return self._by_sketched_cholqr(self._wide_rows)
+                return self._by_sketched_cholqr()
         raise ValueError(f"{route} does not go by a factor and refinement")
 
     # What is known of A.
@@ -110,6 +111,17 @@ class FactorSearch:
 
     # The routes.
 
+    def _by_tensor_gram(self) -> Factor | None:
+        """For an R alone of float32 data, which needs no refinement."""
+        rows = self._wide_rows
+        gram = summarise(rows, Form.GRAM, may_round=True).scatter
+        if not isinstance(gram, Gram):
+            return None
+        if rows.ridge is not None:
+            gram.G.diagonal(0, -2, -1).add_(rows.ridge)
+        factor = cholesky_factor(rows, gram.G, limit=math.inf)
+        return factor._replace(sums=Sums(gram.A_b, gram.b_squares))
+
     def _by_gram_64(self) -> Factor | None:
         rows = self._wide_rows
         if not (self._may_suit_gram(rows) or self._suspects_dependence):
@@ -122,7 +134,7 @@ class FactorSearch:
         if self._gram_64 is None or shifted is None or shifted.dependent is None:
             return None
         G, sums = self._gram_64
-        factor = factor_without_dependent(self._wide_rows, G, shifted.dependent, self._rule)
+        factor = factor_without_dependent(self._wide_rows, G, shifted, self._rule)
         return None if factor is None else factor._replace(sums=sums)
 
     def _by_sampled_cholqr(self) -> Factor | None:
@@ -137,7 +149,8 @@ class FactorSearch:
             suits = R0.dependent is None
         return self._preconditioned(self._wide_rows, R0) if suits else None
 
-    def _by_sketched_cholqr(self, rows: Rows) -> Factor | None:
+    def _by_sketched_cholqr(self) -> Factor | None:
+        rows = self._wide_rows
         R0 = self._estimate if self._probe is Probe.SKETCH else None
         return self._preconditioned(rows, R0 or from_sketch(rows, self._seed))
 

@@ -49,19 +49,27 @@ class Summary:
     """Takes rows like those of `like`, whose `products` are those of a Gram matrix.
 
     While it has fewer rows than columns it keeps the rows, and its moments are a short triangle in
-    either form. With a `guard`, a Gram matrix gives way to a triangle as soon as it has to.
+    either form. With a `guard`, a Gram matrix gives way to a triangle as soon as it has to. With
+    `may_round`, it may be that of rows within rounding of these, which a GPU makes far sooner.
     """
 
     def __init__(
-        self, like: Rows, form: Form, *, keeps_mean: bool = False, guard: GramGuard | None = None
+        self,
+        like: Rows,
+        form: Form,
+        *,
+        keeps_mean: bool = False,
+        guard: GramGuard | None = None,
+        may_round: bool = False,
     ) -> None:
         self.form = form
         self._like = like
         self._keeps_mean = keeps_mean
         self._guard = guard
+        self._may_round = may_round
         self._parts: list[_Part] = []
-        self._waiting: list[Block] = []
-        self._waiting_rows = 0
+        self._pending: list[Block] = []
+        self._pending_rows = 0
         self._least_rows = max(_LEAST_ROWS, _LEAST_ROWS_A_COLUMN * like.n)
 
     @classmethod
@@ -79,22 +87,26 @@ class Summary:
         if block.height >= self._least_rows or (is_sparse(block.A) and self._has_gram()):
             self._summarise(block)
         elif block.height:
-            self._keep(block.clone())
+            self._keep(block.clone().to(self._like.dtype))
+
+    def add_at_once(self, block: Block) -> None:
+        """Without waiting for more, so that the moments are in this form however few the rows."""
+        self._summarise(block)
 
     def merge(self, other: "Summary") -> None:
         """Takes the rows of another, which is left as it is."""
         if other.form is Form.TRIANGLE:
-            self._change_to_triangle()
+            self.change_to_triangle()
         for level, moments in other._parts:
             self._push(moments.as_triangle() if self.form is Form.TRIANGLE else moments, level)
-        for block in other._waiting:
+        for block in other._pending:
             self._keep(block)
 
     def flush(self) -> None:
         """Summarises the rows that wait, however few they are."""
-        blocks = self._waiting
-        self._waiting = []
-        self._waiting_rows = 0
+        blocks = self._pending
+        self._pending = []
+        self._pending_rows = 0
         if self.form is Form.TRIANGLE:
             blocks = [block.dense() for block in blocks]
         dense = [block for block in blocks if not is_sparse(block.A)]
@@ -106,7 +118,7 @@ class Summary:
 
     def compact(self) -> None:
         """Leaves one triangle or Gram matrix, or else fewer rows than columns."""
-        if not self._parts and self._waiting_rows < max(self._like.n, 1):
+        if not self._parts and self._pending_rows < max(self._like.n, 1):
             return
         self.flush()
         total = merge_moments([part.moments for part in self._parts])
@@ -117,32 +129,36 @@ class Summary:
         self.compact()
         if self._parts:
             return self._parts[0].moments
-        blocks = [block.dense() for block in self._waiting] or [self._like.empty_block()]
+        blocks = [block.dense() for block in self._pending] or [self._like.empty_block()]
         return triangle_moments(joined(blocks), self._keeps_mean)
+
+    def change_to_triangle(self) -> None:
+        self.form = Form.TRIANGLE
+        self._parts = [_Part(level, moments.as_triangle()) for level, moments in self._parts]
 
     def _has_gram(self) -> bool:
         return self.form is Form.GRAM and bool(self._parts)
 
     def _keep(self, block: Block) -> None:
-        self._waiting.append(block)
-        self._waiting_rows += block.height
-        if self._waiting_rows >= self._least_rows:
+        self._pending.append(block)
+        self._pending_rows += block.height
+        if self._pending_rows >= self._least_rows:
             self.flush()
 
     def _summarise(self, block: Block) -> None:
         if self.form is Form.TRIANGLE:
             for piece in block.split(self._triangle_height(block)):
-                self._push(triangle_moments(piece.dense(), self._keeps_mean))
+                self._push(triangle_moments(piece.dense().to(self._like.dtype), self._keeps_mean))
             return
         for piece in block.split(self._gram_height(block)):
             if self.form is Form.GRAM and self._add_to_gram(piece):
                 continue
-            self._change_to_triangle()
+            self.change_to_triangle()
             self._summarise(piece)
 
     def _triangle_height(self, block: Block) -> int:
         like = self._like
-        needs_copy = self._keeps_mean or is_sparse(block.A)
+        needs_copy = self._keeps_mean or is_sparse(block.A) or block.A.dtype != like.dtype
         if needs_copy or not has_tsqr_kernel(like.n, like.m, like.dtype, like.device):
             return max(like.height(), ROWS_A_COLUMN * like.n)
         return block.height
@@ -159,7 +175,7 @@ class Summary:
         """False, with nothing changed, if the guard refuses."""
         if self._guard is not None and not self._guard.takes_weights(block.weights):
             return False
-        own = gram_moments(block, self._keeps_mean, self._like.products)
+        own = gram_moments(block, self._keeps_mean, self._like.products, self._may_round)
         total = merge_moments([*(part.moments for part in self._parts), own])
         if self._guard is not None and not self._guard.resolves(total):
             return False
@@ -174,18 +190,21 @@ class Summary:
             level = max(last.level + 1, level)
         self._parts.append(_Part(level, moments))
 
-    def _change_to_triangle(self) -> None:
-        self.form = Form.TRIANGLE
-        self._parts = [_Part(level, moments.as_triangle()) for level, moments in self._parts]
-
 
 def summarise(
-    rows: Rows, form: Form, *, keeps_mean: bool = False, guard: GramGuard | None = None
+    rows: Rows,
+    form: Form,
+    *,
+    keeps_mean: bool = False,
+    guard: GramGuard | None = None,
+    may_round: bool = False,
 ) -> Moments:
     """One pass, without the ridge. Over a process group, no mean is kept."""
     is_group = rows.source is Source.GROUP
-    summary = Summary(rows, form, keeps_mean=keeps_mean and not is_group, guard=guard)
-    for block in rows.blocks():
+    summary = Summary(
+        rows, form, keeps_mean=keeps_mean and not is_group, guard=guard, may_round=may_round
+    )
+    for block in rows.stored_blocks() if form is Form.GRAM else rows.blocks():
         summary.add(block)
     if not is_group:
         return summary.moments()

@@ -52,6 +52,9 @@ class Triangle(NamedTuple):
     def members(self, index: Tensor) -> "Triangle":
         return Triangle(self.T[index], ColumnScale(self.scale.sqrt[index]), self.n)
 
+    def without_b(self) -> "Triangle":
+        return Triangle(self.T[..., : self.n], self.scale.of_A(self.n), self.n)
+
     def as_block(self) -> Block:
         """Rows in the caller's units, with the same objective as those that it stands for."""
         T = self.scale.undo(self.T)

@@ -34,7 +34,7 @@ def errors_by_svd(R: Tensor, W: Tensor | None, x: Tensor, at_x: Sums) -> tuple[T
 def backward_errors(factor: Factor, x: Tensor, at_x: Sums) -> np.ndarray:
     """At full rank without an SVD: by a QR of [R; mu I] for each octave of mu = |r| / |x|."""
     if factor.whitener is not None:
-        errors, _ = errors_by_svd(factor.R, factor.whitener, x, at_x)
+        errors, _ = errors_by_svd(factor.R, factor.whitener.dense(), x, at_x)
         return to_host(errors)[0]
     R = factor.R / factor.column_norms
     gradient = at_x.gradient / factor.column_norms.unsqueeze(1)

@@ -5,8 +5,10 @@ does not notice the rotation Q, so L and the free columns stand for A.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..factors.columns import norms
 from ..factors.memory import check_factor_fits
@@ -25,14 +27,25 @@ _MOST_SOLVES = 2
 _MOST_ORDER = 2048
 
 
-def solve_by_compression(job: Job, solve: Callable[[Rows, Options], Solved]) -> Solved | None:
-    """`solve` takes the small problem."""
-    rows = job.rows
+class Compressed(NamedTuple):
+    """Of the weighted rows, in float64."""
+
+    A: Tensor
+    b: Tensor
+    free: list[int]  # the columns of A that are also the last of L
+    units: Tensor  # of the others, in which their penalties are alike
+    qr: SortedQR  # of their adjoint
+    L: Tensor
+    ridge: Tensor  # for the columns of L
+
+
+def compressed(rows: Rows) -> Compressed | None:
+    """None if too many columns are free of the ridge."""
     ridge = rows.ridge
     assert ridge is not None
-    d, n = rows.d or 0, rows.n
+    d = rows.d or 0
     free = free_columns(ridge, d)
-    if free is None or n <= LONG_ROWS * d + len(free):
+    if free is None or rows.n <= LONG_ROWS * d + len(free):
         return None
     check_factor_fits(rows, d)
     A, b, _, _ = rows.whole().weighted(rows.wide)
@@ -44,11 +57,23 @@ def solve_by_compression(job: Job, solve: Callable[[Rows, Options], Solved]) -> 
     units = (least_penalty / penalties).sqrt_().unsqueeze(-1)  # 0 for a free column
     qr = SortedQR.of(A.mH * units)
     L = torch.cat([qr.r_factor().mH, A[..., free]], dim=-1)
+    small_ridge = torch.cat([least_penalty.expand(*rows.batch, d), ridge[..., free]], dim=-1)
+    return Compressed(A, b, free, units, qr, L, small_ridge)
+
+
+def solve_by_compression(job: Job, solve: Callable[[Rows, Options], Solved]) -> Solved | None:
+    """`solve` takes the small problem."""
+    rows = job.rows
+    ridge = rows.ridge
+    found = compressed(rows)
+    if found is None or ridge is None:
+        return None
+    A, b, free, units, qr, L, small_ridge = found
+    d, n = A.shape[-2:]
     is_finite, is_uniform = to_host(L.isfinite().all(), ((units == 1) | (units == 0)).all())
     if not is_finite or (job.rule.rcond is not None and not is_uniform):
         return None
 
-    small_ridge = torch.cat([least_penalty.expand(*rows.batch, d), ridge[..., free]], dim=-1)
     column_norms = norms(A)
     x = rows.zeros(n, rows.m)
     y = rows.zeros(L.shape[-1], rows.m)

@@ -12,6 +12,7 @@ from ..factors.factor import Factor
 from ..factors.rank import RankRule
 from ..factors.search import FactorSearch
 from ..factors.tsqr import Triangle
+from ..factors.whitener import DenseWhitener
 from ..plan import Route
 from .job import Job
 from .rank.minimum_norm import MinimumNorm, minimum_norm
@@ -23,7 +24,7 @@ from .solved import Solved
 # two agree if R W lies in the span of the kept U, as it does to within this unless dropped
 # directions are more than rounding.
 _MOST_OBLIQUE = 1e-5
-_PRECONDITIONED = (Route.SAMPLED_CHOLQR, Route.SKETCHED_CHOLQR_32, Route.SKETCHED_CHOLQR_64)
+_PRECONDITIONED = (Route.SAMPLED_CHOLQR, Route.SKETCHED_CHOLQR_64)
 
 
 def solve_by_factor(job: Job, search: FactorSearch, route: Route) -> Solved | None:
@@ -54,15 +55,15 @@ def _of_triangular(factor: Factor, rule: RankRule) -> Fit | None:
 
 def _of_singular(factor: Factor, rule: RankRule) -> Fit | None:
     """For a factor without dependent columns."""
-    W = factor.whitener
-    assert W is not None
+    assert factor.whitener is not None
     quality = factor.quality()
     if not quality.is_usable:
         return None
     drops_no_more = quality.inverse_norm < rule.clear_inverse_norm and rule.rcond is None
     if factor.gives_minimum_norm and drops_no_more:
         fit = refine(factor)
-        return None if fit is None else fit._replace(rank=torch.tensor(W.shape[1], device=W.device))
+        rank = torch.tensor(factor.whitener.rank, device=factor.R.device)
+        return None if fit is None else fit._replace(rank=rank)
     shortest = minimum_norm_of_factor(factor, rule, math.inf)
     return None if shortest is None else _refined_within(factor, shortest)
 
@@ -83,7 +84,7 @@ def _triangle_of(factor: Factor) -> Triangle:
     rows = factor.rows
     R = factor.R
     if factor.whitener is not None:
-        R = (R @ factor.whitener).mH @ R
+        R = (R @ factor.whitener.dense()).mH @ R
     x = rows.zeros(rows.n, rows.m) if factor.x is None else factor.x
     gradient, objective = rows.penalised(x, factor.sums)
     y = factor.whiten(gradient)
@@ -108,7 +109,7 @@ def _refined_within(factor: Factor, shortest: MinimumNorm) -> Fit | None:
     W = part.W
     Q = factor.R @ W
     # Unlike R, the triangle that was cut may have only the rows of a whitener.
-    in_triangle = Q if factor.whitener is None else (factor.R @ factor.whitener).mH @ Q
+    in_triangle = Q if factor.whitener is None else (factor.R @ factor.whitener.dense()).mH @ Q
     if not torch.linalg.matrix_norm(in_triangle - part.cut.U) <= _MOST_OBLIQUE:
         return None
     # A step leaves as much more of the error as the columns of A W are from orthonormal.
@@ -120,7 +121,7 @@ def _refined_within(factor: Factor, shortest: MinimumNorm) -> Fit | None:
         inverse_norm=torch.linalg.matrix_norm(factor.column_norms.unsqueeze(1) * W),
         contraction=factor.contraction + departure,
         x=shortest.x,
-        whitener=W,
+        whitener=DenseWhitener(W),
     )
     fit = refine(within)
     return None if fit is None else fit._replace(rank=shortest.rank)

@@ -23,7 +23,7 @@ _CONSISTENT = 16 * 2.0**-52
 _RESIDUAL_SHARE = 0.01
 # g <= this: the error of a Gram matrix, eps64 g^2, is 1/100 of float32's rounding, and its square
 # is 1/100 of float64's.
-_GRAM_INVERSE_NORM = 2e3
+GRAM_INVERSE_NORM = 2e3
 
 
 def solve_limits(d: int, rule: RankRule, *, tries_gram: bool = False) -> ops.SolveLimits:
@@ -33,7 +33,7 @@ def solve_limits(d: int, rule: RankRule, *, tries_gram: bool = False) -> ops.Sol
         benign_inverse_norm=_BENIGN * math.sqrt(rule.n) if may_refine else math.inf,
         consistent_residual=_CONSISTENT * math.sqrt(d),
         residual_error_share=_RESIDUAL_SHARE,
-        gram_inverse_norm=_GRAM_INVERSE_NORM if tries_gram else 0.0,
+        gram_inverse_norm=GRAM_INVERSE_NORM if tries_gram else 0.0,
     )
 
 

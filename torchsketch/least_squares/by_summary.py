@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from .. import ops
+from ..factors.gram import close_fit_share
 from ..factors.gram_guard import GramGuard
 from ..factors.moments import Moments
 from ..factors.summary import Form, summarise
@@ -13,14 +15,12 @@ from .rank.resolve import at_full_rank, resolve_rank, substitute
 from .report import NORMAL_EQUATIONS, with_findings
 from .solved import Solved
 
-# |r|^2 < this (|b| + sum |a_j| |x_j|)^2, for centred columns: the rounding of the Gram matrix,
-# which goes with the right side, would show in a residual in float32.
-_CLOSE_FIT = 1e-10
-
 
 def solve_by_gram_summary(job: Job) -> Solved:
     rows = widened(job.rows)
-    moments = summarise(rows, Form.GRAM, keeps_mean=True, guard=GramGuard(rows.ridge))
+    moments = summarise(
+        rows, Form.GRAM, keeps_mean=True, guard=GramGuard(rows.ridge), may_round=True
+    )
     scatter = moments.uncentred()
     if isinstance(scatter, Triangle):  # the rows were few, or the guard gave the Gram matrix up
         return solve_from_triangle(job, scatter)
@@ -36,9 +36,12 @@ def solve_by_gram_summary(job: Job) -> Solved:
 
 
 def _is_close_fit(job: Job, moments: Moments, x: Tensor, squares: Tensor) -> bool:
-    n = job.rows.n
+    """For centred columns."""
+    rows = job.rows
+    n = rows.n
     column_norms = moments.scatter.column_squares().clamp(min=0).sqrt()
     terms = column_norms[n:] + (column_norms[:n, None] * x.abs()).sum(0)
-    is_close = (squares < _CLOSE_FIT * terms**2).any()
-    (agreed,) = job.rows.agree(is_close.double())
+    method = ops.method_for(rows.d or 0, n, rows.m, rows.dtype, rows.device)
+    is_close = (squares < close_fit_share(method) * terms**2).any()
+    (agreed,) = rows.agree(is_close.double())
     return bool(agreed)

@@ -131,17 +131,21 @@ class Step:
 
     def _squares_at(self, x: Tensor, length: Tensor) -> Tensor:
         rows = self._factor.rows
-        gradient, squares = self._sums
         is_iterative = self._correction.unconverged is not None  # and R only a preconditioner
         if is_iterative or (rows.ridge is None and rows.dtype == rows.wide):
-            return torch.addcmul(squares, length, length, value=-1).clamp_(min=0)
-        # |r - A s|^2 for the step s as it was rounded. |R s|^2 has the ridge's share too.
-        s = x - self._x
-        pull = 2 * gradient
-        if rows.ridge is not None:
-            pull = pull + rows.ridge.unsqueeze(-1) * s
-        R_s = (s.mT @ self._factor.R.mT).mT  # MKL can take 30 times as long for R @ s
-        return (squares - (s.conj() * pull).real.sum(-2) + norms(R_s) ** 2).clamp_(min=0)
+            return torch.addcmul(self._sums.squares, length, length, value=-1).clamp_(min=0)
+        s = x - self._x  # as it was rounded
+        R = self._factor.R
+        curvature = ((s.mT @ R.mT) @ R.conj()).mT  # MKL can take 30 times as long for R @ s
+        return squares_after_step(self._sums, s, curvature, rows.ridge)
+
+
+def squares_after_step(at_x: Sums, s: Tensor, curvature: Tensor, ridge: Tensor | None) -> Tensor:
+    """|r - A s|^2 = |r|^2 + s . (A^H A s - 2 A^H r), from the curvature (A^H A + ridge) s."""
+    change = torch.add(curvature, at_x.gradient, alpha=-2)
+    if ridge is not None:
+        change.addcmul_(ridge.unsqueeze(-1), s, value=-1)
+    return (s.conj() * change).real.sum(-2).add_(at_x.squares).clamp_(min=0)
 
 
 def _start(factor: Factor) -> tuple[Tensor, Sums | None]:

@@ -1,4 +1,4 @@
-"""The shortcut for a plain call: the plan's native route, without the Python around it.
+"""The shortcut for a plain call whose first route is one op: that op, without the Python around it.
 
 It runs the same kernel with the same limits as `solve` would, and so gives the same bits.
 """
@@ -15,11 +15,13 @@ from ..factors.tsqr import Triangle
 from ..plan import Route, Task, plan
 from ..rows import ArrayRows
 from .by_kernel import solve_limits
+from .by_tensor_gram import finish, gram_limits
 from .rank.resolve import AtFullRank, resolve_rank
 from .solved import Solved
 
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
 _NEEDS_A_LOOK = ops.DOUBTFUL | ops.NOT_FINITE | ops.OVERFLOW | ops.RESCALED
+_GRAM_NEEDS_A_LOOK = _NEEDS_A_LOOK | ops.GRAM_FAILED | ops.CLOSE_FIT
 
 
 @functools.lru_cache
@@ -47,9 +49,36 @@ def solve_by_shortcut(A: Tensor, b: Tensor) -> Solved | None:
     height, m = b.shape
     limits = _limits(d, n, m, A.dtype, A.device) if height == d else None
     if limits is None:
-        return None
+        return _by_tensor_gram(A, b) if height == d and A.is_cuda else None
     T, sqrt_scale, x, squares, flags = ops.tsqr_solve(A, b, None, None, limits)
     if not int(flags) & _NEEDS_A_LOOK:
         return Solved(x, squares, T.as_strided((n, n), (n + m, 1)))  # T[:n, :n], in half the time
     found = AtFullRank(Triangle(T, ColumnScale(sqrt_scale), n), x, squares, flags)
     return resolve_rank(ArrayRows(A, b, A.dtype, A.device), RankRule.of(n, A.dtype), found)
+
+
+@functools.lru_cache
+def _gram_options(
+    d: int, n: int, m: int, device: torch.device
+) -> tuple[ops.Method, ops.GramLimits] | None:
+    """For float32. None unless the plan begins with TENSOR_GRAM, and its kernel does the solve."""
+    dtype = torch.float32
+    if plan(Task(d, n, m, dtype, device)).routes[0] is not Route.TENSOR_GRAM:
+        return None
+    if not ops.has_gram_solve(n, m, dtype, device):
+        return None
+    method = ops.method_for(d, n, m, dtype, device)
+    return method, gram_limits(RankRule.of(n, dtype), method)
+
+
+def _by_tensor_gram(A: Tensor, b: Tensor) -> Solved | None:
+    d, n = A.shape
+    options = _gram_options(d, n, b.shape[1], A.device) if A.dtype == torch.float32 else None
+    if options is None or not ops.is_gram_trusted(A.device):
+        return None
+    T, sqrt_scale, x, squares, flags = ops.gram_solve(A, b, None, None, *options)
+    R = T[:n, :n]
+    if not int(flags) & _GRAM_NEEDS_A_LOOK:
+        return Solved(x, squares, R)
+    found = AtFullRank(Triangle(T, ColumnScale(sqrt_scale), n), x, squares, flags)
+    return finish(ArrayRows(A, b, A.dtype, A.device), RankRule.of(n, A.dtype), found)

@@ -9,6 +9,7 @@ from .by_dual import solve_by_dual
 from .by_gram import solve_by_factor
 from .by_kernel import solve_by_kernel
 from .by_summary import solve_by_gram_summary
+from .by_tensor_gram import solve_by_tensor_gram
 from .by_tsqr import solve_by_tsqr
 from .by_two_passes import solve_in_two_passes
 from .job import Job, Options
@@ -42,6 +43,8 @@ def _try_route(route: Route, job: Job, search: FactorSearch) -> Solved | None:
             return solve_by_kernel(job, tries_gram=True)
         case Route.NATIVE_TSQR:
             return solve_by_kernel(job, tries_gram=False)
+        case Route.TENSOR_GRAM:
+            return solve_by_tensor_gram(job)
         case Route.TSQR:
             return solve_by_tsqr(job)
         case Route.GRAM_SUMMARY:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import ops
 from ..factors.columns import ColumnScale
+from ..ops.precision import acc_dtype
 from ..plan import Ridge
 from ..rows import CORE_DIMENSIONS, Problem, unflattened
 from .gradients.closed_form import closed_form
@@ -33,7 +34,7 @@ def _fake(A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None) ->
     m = b.shape[-1]
     order, columns = (d, d) if _is_dual(A, ridge) else (n, n + m)
     return (
-        A.new_empty(*batch, n, m),
+        A.new_empty(*batch, n, m, dtype=acc_dtype(A.dtype)),
         A.new_empty(batch, dtype=torch.int32),
         A.new_empty(*batch, order, order, dtype=ops.wide_dtype(A.dtype)),
         A.new_empty(*batch, columns, dtype=torch.float64),
@@ -43,7 +44,7 @@ def _fake(A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None) ->
 def _solve(
     A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None
 ) -> tuple[Tensor, ...]:
-    problem = Problem(A, b, weights, ridge, A.dtype, A.device)
+    problem = Problem(A, b, weights, ridge, acc_dtype(A.dtype), A.device)
     batch = problem.batch()
     d, n = A.shape[-2:]
     if not math.prod(batch) or not n or (not d and _is_dual(A, ridge)):
@@ -87,8 +88,15 @@ torch.library.register_vmap("sketch::_solve", _mapped, lib=ops.library)
 
 
 def solve_by_op(data: Data) -> tuple[Tensor, Tensor]:
-    """x and its info. The op's own backward is for a tall A. Anything else takes the formula."""
+    """x and its info. The op's own backward is for a tall A. Anything else takes the formula.
+
+    A may be of a half type where b is float32. A GPU reads that as it is, if it has no gradient.
+    """
     d, n = data.A.shape[-2:]
+    if data.A.dtype != data.b.dtype and (
+        ops.transformed() or ops.is_followed(data) or not data.A.is_cuda
+    ):
+        data = data._replace(A=data.A.to(data.b.dtype))
     has_own_backward = d >= n > 0 and not ops.transformed()
     if has_own_backward or not ops.is_followed(data):
         x, info, _, _ = torch.ops.sketch._solve(*data)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..factors.columns import ColumnScale
+from ..factors.whitener import Whitener
 from ..ops import singular_values
 from ..rows import stacked
 
@@ -32,7 +33,7 @@ class Solved(NamedTuple):
     # No direction was dropped, and for a tall A, R is its triangle in the caller's units.
     is_plain: bool = True
     # Where only exact dependences were dropped: the W with x = W W^H A^H b.
-    minimum_norm_whitener: Tensor | None = None
+    minimum_norm_whitener: Whitener | None = None
     findings: tuple[Findings, ...] = ()  # for each member, if a report is wanted
 
     @classmethod

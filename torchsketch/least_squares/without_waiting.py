@@ -19,13 +19,16 @@ from ..factors.rank import RankRule
 from ..factors.summary import Form, summarise
 from ..factors.tsqr import Triangle, householder_tree, scaled_copy, with_ridge
 from ..plan import Route, Task, plan_without_waiting, sketch_size
-from ..rows import Block, Rows, joined, tall_product, widened
+from ..rows import ArrayRows, BatchRows, Block, Rows, joined, tall_product, widened
 from ..sketches import SparseSign
 from .by_kernel import run_kernel
+from .by_tensor_gram import solve_at_full_rank
 from .wide import SortedQR
 
 # The later ones make up for the rounding that a large column of a wide A leaves in small ones.
 _WIDE_STEPS = 3
+# Up to so many columns, the norm of the inverse is a fair bound on the condition number.
+_FAIR_BOUND_COLUMNS = 32
 # The bits of `info`.
 _INFO_BITS = ops.DOUBTFUL | ops.NOT_FINITE | ops.OVERFLOW
 
@@ -40,10 +43,12 @@ class Unchecked(NamedTuple):
 def solve_without_waiting(rows: Rows, task: Task) -> Unchecked:
     rule = _rule_for(rows)
     route = plan_without_waiting(task).routes[0]
-    with ops.no_autocast(rows.device):
+    with ops.full_precision(rows.device):
         match route:
             case Route.NATIVE_GRAM | Route.NATIVE_TSQR:
                 return _by_kernel(rows, rule, tries_gram=route is Route.NATIVE_GRAM)
+            case Route.TENSOR_GRAM:
+                return _by_tensor_gram(rows, rule)
             case Route.GRAM_SUMMARY:
                 return _by_gram_summary(rows, rule)
             case Route.SKETCHED_CHOLQR_64:
@@ -100,6 +105,42 @@ def _by_kernel(rows: Rows, rule: RankRule, *, tries_gram: bool) -> Unchecked:
         lacks_rank = _confirmed(rule, triangle.R, info & ops.DOUBTFUL != 0, False)
         info = info & ~ops.DOUBTFUL | ops.DOUBTFUL * lacks_rank.int()
     return Unchecked(x, info, triangle.R, triangle.scale.sqrt)
+
+
+def _by_tensor_gram(rows: Rows, rule: RankRule) -> Unchecked:
+    rows, fourth_root = _with_unit_weights(rows)
+    triangle, x, _, flags = solve_at_full_rank(rows, rule)
+    R = triangle.R.contiguous()
+    lacks_rank = flags & (ops.DOUBTFUL | ops.GRAM_FAILED) != 0
+    if rows.n > _FAIR_BOUND_COLUMNS and rows.ridge is None:
+        lacks_rank = _confirmed(rule, R, lacks_rank, False) | (flags & ops.GRAM_FAILED != 0)
+    info = (flags & (ops.NOT_FINITE | ops.OVERFLOW)).add_(lacks_rank, alpha=ops.DOUBTFUL)
+    sqrt_scale = triangle.scale.sqrt
+    return Unchecked(x, info, R, sqrt_scale if fourth_root is None else sqrt_scale * fourth_root)
+
+
+def _with_unit_weights(rows: Rows) -> tuple[Rows, Tensor | None]:
+    """The same problem with no weight or penalty above 1, so that its squares stay in range.
+
+    Also the fourth root of what they were divided by, if there are weights.
+    """
+    if not rows.has_weights:
+        return rows, None
+    block = next(rows.stored_blocks())
+    if block.height != rows.d:
+        block = rows.whole()
+    assert block.weights is not None
+    largest = block.weights.amax(-1, keepdim=True)
+    if rows.ridge is not None:
+        largest = largest.maximum(rows.ridge.amax(-1, keepdim=True))
+    largest = largest.where(largest > 0, 1)
+    ridge = None if rows.ridge is None else rows.ridge / largest
+    scaled = block._replace(weights=block.weights / largest)
+    if rows.batch:
+        return BatchRows(scaled, ridge, rows.batch), largest**0.25
+    return ArrayRows(
+        block.A, block.b, rows.dtype, rows.device, scaled.weights, ridge
+    ), largest**0.25
 
 
 def _by_gram_summary(rows: Rows, rule: RankRule) -> Unchecked:

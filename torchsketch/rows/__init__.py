@@ -11,7 +11,7 @@ from .arguments import (
     matrix_error,
 )
 from .arrays import ArrayRows, BatchRows
-from .base import Rows
+from .base import Rows, SummarisedRows
 from .blas import tall_product
 from .blocks import Block, block_height, joined
 from .derived import CountedRows, DerivedRows, ResidualRows, widened
@@ -21,6 +21,7 @@ from .products import block_gram, block_sums, product
 from .range import (
     OutOfRange,
     are_in_range,
+    naming_columns,
     raise_if_not_finite,
     require_finite,
     require_in_range,

@@ -11,7 +11,14 @@ from ..inputs import Array, as_array, as_tensor, converted, float_dtype, is_spar
 
 
 def matrix_error(shape: tuple[int, ...]) -> ValueError:
-    advice = "; for a single column, write A.reshape(-1, 1)" if len(shape) == 1 else ""
+    advice = ""
+    if len(shape) == 1:
+        advice = "; for a single column, write A.reshape(-1, 1)"
+    elif len(shape) > 2:
+        advice = (
+            f"; if all leading axes are rows, write A.reshape(-1, {shape[-1]}), or use "
+            "torchsketch.Accumulator, which also takes a mask"
+        )
     return ValueError(f"A must be a matrix, with 2 dimensions, not of shape {shape}{advice}")
 
 
@@ -95,11 +102,16 @@ def local_weights(
 def as_ridge(ridge: Any, n: int, device: torch.device) -> Tensor | None:
     """(1,) or (n,) in float64, with its gradient. A tensor's values are left to `check_ridge`."""
     device = working_device(device)
+    if isinstance(ridge, float) and torch.compiler.is_compiling() and ridge != 0:
+        # It may be symbolic, so it is checked as a tensor is.
+        return torch.ones(1, dtype=torch.float64, device=device) * ridge
     if isinstance(ridge, float | int | numbers.Real):
+        if ridge == 0:
+            return None
         value = finite_number("ridge", ridge)
         if value < 0:
             raise ValueError(f"ridge must not be negative, not {value}")
-        return torch.full((1,), value, dtype=torch.float64, device=device) if value else None
+        return torch.full((1,), value, dtype=torch.float64, device=device)
     if ridge is None or isinstance(ridge, str | complex):
         raise TypeError(f"ridge must be a real number or a vector, not {ridge!r}")
     penalties = as_tensor("ridge", ridge)

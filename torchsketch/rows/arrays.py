@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..inputs import Array, Chunked, converted, is_sparse, working_device
 from ..plan import Source
-from . import sparse
+from . import sparse, tensor_gram
 from .arguments import check_shapes
 from .base import Rows
 from .blocks import Block, block_height
@@ -32,7 +32,7 @@ class ArrayRows(Rows):
             b = sparse.dense(b)
         self._A = A
         self._b = b[:, None] if b.ndim == 1 else b  # type: ignore[index]
-        self._weights = weights
+        self.weights = weights
         self.ridge = ridge
         super().__init__(A.shape[1], self._b.shape[1], dtype, working_device(device), Source.TENSOR)
         self.source = self._kind_of_source()
@@ -57,7 +57,7 @@ class ArrayRows(Rows):
 
     @property
     def has_weights(self) -> bool:
-        return self._weights is not None
+        return self.weights is not None
 
     def _converted(self, a: Array) -> Tensor:
         return converted(a, self.dtype, self.device)
@@ -65,11 +65,11 @@ class ArrayRows(Rows):
     def _block(self, rows: slice) -> Block:
         A = self._converted(self._A[rows])
         b = self._converted(self._b[rows])
-        weights = None if self._weights is None else self._weights[rows]
+        weights = None if self.weights is None else self.weights[rows]
         return Block(A, b, weights, rows.start)
 
     def whole(self) -> Block:
-        return Block(self._converted(self._A), self._converted(self._b), self._weights)
+        return Block(self._converted(self._A), self._converted(self._b), self.weights)
 
     def blocks(self) -> Iterator[Block]:
         if self.is_sparse or self._is_ready():
@@ -78,6 +78,14 @@ class ArrayRows(Rows):
         height = self.height()
         for first in range(0, self.d, height):
             yield self._block(slice(first, min(first + height, self.d)))
+
+    def stored_blocks(self) -> Iterator[Block]:
+        A, b = self._A, self._b
+        if isinstance(A, Tensor) and isinstance(b, Tensor) and self.dtype == torch.float32:
+            block = Block(A, b, self.weights)
+            if b.is_floating_point() and b.device == A.device and tensor_gram.takes(block):
+                return iter([block])
+        return self.blocks()
 
     def sample(self, count: int) -> Block:
         step = max(self.d // count, 1)

@@ -53,6 +53,10 @@ class Rows:
         """One pass, in blocks as large as can be had without a copy."""
         raise NotImplementedError
 
+    def stored_blocks(self) -> Iterator[Block]:
+        """The same, but half types stay as they are where the Gram kernel can read them."""
+        return self.blocks()
+
     def whole(self) -> Block:
         """One pass as one block, for rows that are in arrays."""
         raise NotImplementedError
@@ -155,16 +159,18 @@ class Rows:
         first, *later = S._chain()
         Y = z = None
         for block in self._blocks_to_sketch(first):
-            Y_part = first(block.A, offset=block.offset)
-            z_part = first(block.b, offset=block.offset)
+            Y_part = first(block.A, dim=-2, offset=block.offset)
+            z_part = first(block.b, dim=-2, offset=block.offset)
             Y = Y_part if Y is None else Y.add_(Y_part)
             z = z_part if z is None else z.add_(z_part)
         if Y is None or z is None:
             Y = self.zeros(first.shape[0], self.n)
             z = self.zeros(first.shape[0], self.m)
-        for stage in later:
-            Y = stage(Y)
-            z = stage(z)
+        if later:  # side by side, so that their entries are drawn once
+            both = torch.cat([Y, z], 1)
+            for stage in later:
+                both = stage @ both
+            Y, z = both.split([self.n, self.m], 1)
         return Y.to(self.wide), z.to(self.wide)
 
     def _blocks_to_sketch(self, S: Sketch) -> Iterator[Block]:
@@ -207,3 +213,20 @@ class Rows:
             yield block
         if is_empty:
             yield self.empty_block()
+
+
+class SummarisedRows(Rows):
+    """Rows that have been read and let go. A batch of them is an accumulator's groups."""
+
+    def __init__(
+        self, n: int, m: int, dtype: torch.dtype, device: torch.device, *, has_groups: bool = False
+    ) -> None:
+        super().__init__(n, m, dtype, device, Source.GENERATOR)
+        self._has_groups = has_groups
+
+    @property
+    def d(self) -> None:
+        return None
+
+    def member_name(self, index: int) -> str:
+        return f"in group {index}, " if self._has_groups else ""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..ops import binaries, no_autocast, on_native_cpu, product_dtype, wide_dtype
+from ..ops import binaries, full_precision, on_native_cpu, product_dtype, wide_dtype
 from .blocks import Block, block_height
 from .sums import RightFactor, Sums
 
@@ -33,7 +33,7 @@ def sums(block: Block, x: Tensor | None, dtype: torch.dtype, use_b: bool) -> Sum
     if not use_b:
         block = block._replace(b=block.b[..., :0])
     total = None
-    with no_autocast(block.A.device):
+    with full_precision(block.A.device):
         for part in _weighted_parts(block, dtype, m):
             found = _sums_of(part, point, use_b)
             total = found if total is None else total.add_(found)
@@ -49,7 +49,7 @@ def gram(block: Block, dtype: torch.dtype, P: RightFactor | None) -> Tensor:
     parts = _weighted_parts(block, dtype, 0) if needs_copy or block.A.is_cpu else [block]
     P = _in_dtype(P, dtype)
     G = None
-    with no_autocast(block.A.device):
+    with full_precision(block.A.device):
         for part in parts:
             G = _add_gram(G, _times(part.A, P))
     assert G is not None
@@ -64,7 +64,7 @@ def gram_and_sums(
     point = None if x is None else x.to(dtype)
     P = _in_dtype(P, dtype)
     G = total = None
-    with no_autocast(block.A.device):
+    with full_precision(block.A.device):
         for part in _weighted_parts(block, dtype, block.b.shape[-1]):
             found = _sums_of(part, point, use_b=True)
             total = found if total is None else total.add_(found)

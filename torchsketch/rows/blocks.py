@@ -38,6 +38,11 @@ class Block(NamedTuple):
     def dense(self) -> "Block":
         return self._replace(A=sparse.dense(self.A)) if is_sparse(self.A) else self
 
+    def to(self, dtype: torch.dtype) -> "Block":
+        if self.A.dtype == self.b.dtype == dtype:
+            return self
+        return self._replace(A=self.A.to(dtype), b=self.b.to(dtype))
+
     def clone(self) -> "Block":
         weights = None if self.weights is None else self.weights.clone()
         return Block(self.A.clone(), self.b.clone(), weights, self.offset)
@@ -50,9 +55,10 @@ class Block(NamedTuple):
         return Block(A, b, None, self.offset)
 
     def select(self, index: Tensor | slice) -> "Block":
-        """Some rows of one dense matrix."""
+        """Some rows of one matrix. A sparse one takes no mask."""
         weights = None if self.weights is None else self.weights[index]
-        return Block(self.A[index], self.b[index], weights)
+        A = sparse.select(self.A, index) if is_sparse(self.A) else self.A[index]
+        return Block(A, self.b[index], weights)
 
     def split(self, height: int) -> Iterator["Block"]:
         if self.height <= height:

@@ -64,6 +64,10 @@ class CountedRows(DerivedRows):
         self.passes += 1
         return self.base.blocks()
 
+    def stored_blocks(self) -> Iterator[Block]:
+        self.passes += 1
+        return self.base.stored_blocks()
+
     def whole(self) -> Block:
         self.passes += 1
         return self.base.whole()
@@ -73,6 +77,9 @@ class _WidenedRows(DerivedRows):
     def __init__(self, base: Rows) -> None:
         super().__init__(base)
         self.products = base.wide
+
+    def stored_blocks(self) -> Iterator[Block]:
+        return self.base.stored_blocks()
 
     def whole(self) -> Block:
         return self.base.whole()

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..inputs import is_sparse
-from ..ops import cuda, has_vector_kernels, on_native_cpu, product_dtype, wide_dtype
+from ..ops import Method, cuda, has_vector_kernels, on_native_cpu, product_dtype, wide_dtype
 from ..ops.costs import most_residual_sides
-from . import blas, sparse
+from . import blas, sparse, tensor_gram
 from .blocks import Block
 from .sums import RightFactor, Sums
 
@@ -38,6 +38,8 @@ def block_gram(
 ) -> tuple[Tensor, Sums]:
     """The upper triangle of (A P)^H W (A P) from products in `dtype`, and the sums at x or zero."""
     A, b, weights, _ = block
+    if x is None and P is None and dtype == wide_dtype(dtype) and tensor_gram.takes(block):
+        return tensor_gram.gram(block, Method.DOUBLES)
     point = _zero_solution(block, dtype) if x is None else x
     if is_sparse(A):
         return _sparse_gram(block, point, P)

@@ -1,5 +1,10 @@
 """Finds NaN and Inf, and data that is too large or too small to be squared."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -54,6 +59,21 @@ def require_finite(rows: Rows, sizes: Tensor) -> None:
     raise torch.linalg.LinAlgError(
         f"{rows.member_name(member)}{name} contains NaN or Inf{where}; drop or fill those rows"
     )
+
+
+@contextmanager
+def naming_columns(**names: list[Any] | None) -> Iterator[None]:
+    """Where A or b is a frame, adds the name of the column to the error above."""
+
+    def with_name(found: re.Match[str]) -> str:
+        own = names.get(found[1])
+        return found[0] if own is None else f"{found[0]}, {own[int(found[2])]!r}"
+
+    try:
+        yield
+    except torch.linalg.LinAlgError as error:
+        error.args = (re.sub(r"(A|b) contains NaN or Inf in column (\d+)", with_name, str(error)),)
+        raise
 
 
 def raise_if_not_finite(rows: Rows) -> None:

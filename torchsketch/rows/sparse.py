@@ -36,6 +36,15 @@ def split(A: Tensor, height: int) -> Iterator[Tensor]:
     return _cut(A, list(range(0, A.shape[0], height)))
 
 
+def select(A: Tensor, rows: Tensor | slice) -> Tensor:
+    firsts = A.crow_indices()[:-1][rows].long()
+    counts = A.crow_indices()[1:][rows] - firsts
+    starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+    places = (firsts - starts[:-1]).repeat_interleave(counts)
+    places += torch.arange(len(places), device=A.device)
+    return csr(starts, A.col_indices()[places].long(), A.values()[places], A.shape[1])
+
+
 def scaled(A: Tensor, dtype: torch.dtype, by_row: Tensor | None = None) -> Tensor:
     """A row whose factor is zero becomes zero, whatever it held."""
     values = A.values().to(dtype)
@@ -120,6 +129,20 @@ def gram(A: Tensor) -> Tensor:
     for part in _cut(A, [0, *cuts]):
         G += torch.sparse.mm(adjoint(part), coo(part)).to_dense()
     return G
+
+
+def dense_columns(A: Tensor, columns: Tensor) -> Tensor:
+    return coo(A).index_select(1, columns).to_dense()
+
+
+def shifted(A: Tensor, columns: Tensor, shift: Tensor) -> Tensor:
+    """With one number taken from each of these columns, which become dense."""
+    rows = torch.arange(A.shape[0], device=A.device)
+    places = torch.cartesian_prod(rows, columns).T
+    shifts = torch.sparse_coo_tensor(
+        places, shift.repeat(len(rows)), A.shape, device=A.device, check_invariants=False
+    )
+    return (coo(A).coalesce() - shifts).coalesce().to_sparse_csr()
 
 
 def dense(A: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from .arrays import ArrayRows
 from .base import Rows
 from .blocks import Block
 from .checksum import checksum_of
+from .range import naming_columns
 
 # A sparse batch with fewer rows is joined to its neighbours: each block costs a Gram matrix.
 _LEAST_SPARSE_ROWS = 64
@@ -57,7 +58,7 @@ class StreamRows(Rows):
         self._d: int | None = None
         self._has_weights = False
         self._checksum: Tensor | None = None
-        self._names_of_A: list[Any] | None = None
+        self.names_of_A: list[Any] | None = None
         self._names_of_b: list[Any] | None = None
         # One input is enough to make a backward raise, and more would keep the stream alive.
         self.needing_grad: list[Tensor] = []
@@ -110,6 +111,9 @@ class StreamRows(Rows):
         self._d = count
         self._checksum = checksum
 
+    def naming_columns(self) -> AbstractContextManager[None]:
+        return naming_columns(A=self.names_of_A, b=self._names_of_b)
+
     def numbered_blocks(self) -> Iterator[tuple[int, Block]]:
         """The one pass, in pieces of single batches, each with the number of its batch."""
         with self._progress() as advance:
@@ -127,10 +131,10 @@ class StreamRows(Rows):
         weights = batch[2] if len(batch) == 3 else None
         self._has_weights |= weights is not None
         warn_if_misaligned(A=A, b=b, weights=weights)
-        self._names_of_A = self._names_of_A or column_names(A)
+        self.names_of_A = self.names_of_A or column_names(A)
         self._names_of_b = self._names_of_b or column_names(b)
         with _naming_batch(index):
-            A = as_array("A", with_columns("A", A, self._names_of_A))
+            A = as_array("A", with_columns("A", A, self.names_of_A))
             b = as_array("b", with_columns("b", b, self._names_of_b))
             check_shapes(A, b)
         return _Batch(A, b, weights)

@@ -13,8 +13,10 @@ from ..factors.preconditioner import from_sketch
 from ..factors.rank import RankRule
 from ..factors.search import exact_factor
 from ..inputs import home_device
-from ..ops import eager, inputs_needing_grad, no_autocast, product_dtype, raise_on_backward
-from ..plan import is_short, sketch_size
+from ..least_squares.by_compression import compressed
+from ..least_squares.wide import rows_like
+from ..ops import eager, full_precision, inputs_needing_grad, product_dtype, raise_on_backward
+from ..plan import LONG_ROWS, is_short, sketch_size
 from ..rows import OutOfRange, Problem, Rows, as_ridge, as_weights, block_height, product, widened
 from ..sketches import resolve_seed
 
@@ -64,10 +66,11 @@ def leverage_scores(
 
 def _scores(rows: Rows, approximate: bool, seed: int) -> Tensor:
     """The squared norms of the rows of A W, where that has orthonormal columns."""
-    check_factor_fits(rows)
     scores = rows.zeros(rows.d or 0).real.to(rows.dtype.to_real(), copy=True)
     if not scores.numel() or not rows.n:
         return scores
+    rows = _compressed(rows)
+    check_factor_fits(rows)
     sketched_R = _sketched_factor(rows, seed) if approximate else None
     if sketched_R is None:
         R, scale = exact_factor(rows, seed)
@@ -86,6 +89,16 @@ def _scores(rows: Rows, approximate: bool, seed: int) -> Tensor:
         W = W.to(product_dtype(scores.new_empty(0, dtype=rows.dtype)))
     _write_row_norms(rows, scale if is_scaled else None, W, out=scores)
     return scores.square_().clamp_(max=1)
+
+
+def _compressed(rows: Rows) -> Rows:
+    """A wide A with a ridge has the scores of a nearly square one. Any other is left as it is."""
+    if rows.ridge is None or not rows.d or rows.n <= LONG_ROWS * rows.d:
+        return rows
+    found = compressed(rows)
+    if found is None or not found.L.isfinite().all():
+        return rows
+    return rows_like(rows, found.L, found.b, found.ridge)
 
 
 def _sketched_factor(rows: Rows, seed: int) -> Tensor | None:
@@ -111,7 +124,7 @@ def _for_approximate_scores(rows: Rows, W: Tensor, seed: int) -> Tensor:
 def _write_row_norms(rows: Rows, scale: ColumnScale | None, W: Tensor, *, out: Tensor) -> None:
     """Those of the weighted and scaled A W, in one pass."""
     height = block_height(rows.n, W.dtype, W.device, rows.d)
-    with no_autocast(rows.device):
+    with full_precision(rows.device):
         for block in rows.blocks() if scale is None else rows.dense_blocks(height):
             for part in block.split(height):
                 scaled = part if scale is None else part._replace(A=scale.apply(part.A))

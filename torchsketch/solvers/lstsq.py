@@ -13,8 +13,8 @@ from ..least_squares.result import LstsqReport, LstsqResult, lazy_result, result
 from ..least_squares.small import solve_by_shortcut
 from ..least_squares.solved import Solved
 from ..ops import eager, inputs_needing_grad, wants_gradient
-from ..rows import Problem, as_ridge, as_weights, is_vector
-from ..tables import warn_if_misaligned
+from ..rows import Problem, as_ridge, as_weights, is_vector, naming_columns
+from ..tables import column_names, warn_if_misaligned
 
 _NAME = "torchsketch.lstsq"
 _DRIVERS = (None, "gels", "gelsy", "gelsd", "gelss")
@@ -77,7 +77,9 @@ def lstsq(
         )
     needing_grad = inputs_needing_grad(_NAME, given)
     d = problem.A.shape[-2]
-    return result_of(_NAME, solver(problem.checked()), d, b_is_vector, problem.device, needing_grad)
+    with naming_columns(A=column_names(A), b=column_names(b)):
+        solved = solver(problem.checked())
+    return result_of(_NAME, solved, d, b_is_vector, problem.device, needing_grad)
 
 
 def _is_plain_call(

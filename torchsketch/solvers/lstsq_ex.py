@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..inputs import home_device, is_dense_tensor, working_device, working_dtype
@@ -35,7 +36,7 @@ def lstsq_ex(
     device = working_device(home)
     dtype = working_dtype(A, b)
     data = Data(
-        A=A.to(device).to(dtype),
+        A=A.to(device) if dtype == torch.float32 else A.to(device).to(dtype),
         b=(b.unsqueeze(-1) if b_is_vector else b).to(device).to(dtype),
         weights=as_weights(weights, d, device),
         ridge=as_ridge(ridge, n, device),

@@ -44,7 +44,7 @@ def qr(A: Any, mode: str = "reduced", *, pivoting: bool = False, seed: int | Non
     if mode == "reduced" and not pivoting and is_plain_call(A, seed):
         found = small_qr(A, pivoting=False)
         if found is not None:
-            return QRResult(found[0], found[1])
+            return QRResult(found[0].contiguous(), found[1].contiguous())
     seed = resolve_seed(seed)
     needing_grad = inputs_needing_grad(_NAME, [A]) if is_sparse(A) else []
     problem = Problem.of_matrix(A)
@@ -54,7 +54,8 @@ def qr(A: Any, mode: str = "reduced", *, pivoting: bool = False, seed: int | Non
         fields = pivoted_qr(problem, seed)
     else:
         fields = thin_qr(problem, seed)
-    fields = raise_on_backward(_NAME, tuple(t.to(problem.device) for t in fields), needing_grad)
+    fields = tuple(t.to(problem.device).contiguous() for t in fields)
+    fields = raise_on_backward(_NAME, fields, needing_grad)
     if mode == "r":
         return PivotedRResult(*fields) if pivoting else fields[0]
     return PivotedQRResult(*fields) if pivoting else QRResult(*fields)

@@ -84,7 +84,9 @@ def _with_gradient(A: Tensor, b: Tensor, S: Sketch, given: Sketch | None, seed: 
         return Solution(qr.solution(), qr.R)
 
     with contextlib.suppress(torch.linalg.LinAlgError):
-        return solve_tall(_NAME, steps_2_and_3, S(A, offset=0), S(b, offset=0), None, 0)
+        return solve_tall(
+            _NAME, steps_2_and_3, S(A, dim=0, offset=0), S(b, dim=0, offset=0), None, 0
+        )
     # The sketch may have left the range. A itself tells whether there is an answer, or why not.
     x = solve_tall(_NAME, _at_any_scale, A.detach(), b.detach(), given, seed)
     name = f"torchsketch.{_NAME}"

@@ -34,7 +34,7 @@ def svd(A: Any, full_matrices: bool = False, *, seed: int | None = 0) -> SVDResu
             U, S, Vh = torch_svd(A, bool(full_matrices))
             total = sum(S.tolist()) if S.ndim == 1 else S.sum()
             if math.isfinite(total):
-                return SVDResult(U, S, Vh)
+                return SVDResult(U.contiguous(), S, Vh.contiguous())
     return _svd(A, bool(full_matrices), seed)
 
 
@@ -47,7 +47,7 @@ def _svd(A: Any, full_matrices: bool, seed: int | None) -> SVDResult:
         factors = oblong_svd(problem, seed)
     else:
         factors = _by_torch(as_dense(problem), full_matrices)
-    factors = tuple(t.to(problem.device) for t in factors)
+    factors = tuple(t.to(problem.device).contiguous() for t in factors)
     return SVDResult(*raise_on_backward(_NAME, factors, needing_grad))
 
 

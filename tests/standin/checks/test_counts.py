@@ -1,18 +1,26 @@
 """What a solve asks of the device: ops, waits, decompositions and reads of A."""
 
+import warnings
+
 import pytest
 import standin
 import torch
 
 import torchsketch as ts
 from tests.support import backward_error, error, gelsd, realistic
+from torchsketch import linalg
 from torchsketch.factors.tsqr import triangle_of
-from torchsketch.models.low_rank import methods
-from torchsketch.ops import binaries, costs, cuda
+from torchsketch.models.low_rank import by_gram
+from torchsketch.ops import binaries, costs, cuda, tf32
 from torchsketch.rows import Block, sparse
 from torchsketch.rows.arrays import ArrayRows
 
 pytestmark = pytest.mark.cuda
+
+
+@pytest.fixture(autouse=True)
+def _after_the_first_call():
+    assert ts.ops.is_gram_trusted(torch.device("cuda", 0))
 
 
 def problem(d, n, condition, dtype=torch.float64):
@@ -69,12 +77,27 @@ def test_every_svd_uses_the_accurate_driver():
     assert set(seen.svd_drivers) == {"gesvd"}
 
 
-def test_a_float32_gram_matrix_stays_in_float32():
-    A, b = problem(2**15, 48, 10.0, torch.float32)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_float32_and_half_data_is_read_once_and_never_copied(dtype):
+    A, b = problem(24_000, 64, 2000 if dtype == torch.float32 else 10, dtype)
+    x, counts = counted(solution, A, b)
+    # A warp's 32 half values straddle three sectors, which counts as 1.5 reads and rounds to 2.
+    reads = 1 if dtype == torch.float32 else 2
+    assert at_most(counts, 20, 1, reads) and backward_error(A.float(), x, b.float()) < 2**-23
     with standin.record() as seen:
-        solution(A, b)
-    largest = max(size for event in seen.events for _, size in event.get("operands", ()))
-    assert largest == A.nbytes and seen.reads_of(A) < 3.01
+        (again, info), _ = ts.lstsq_ex(A, b), ts.lstsq_ex(A, b, ridge=1.0, weights=b.abs())
+    assert not seen.syncs and info == 0 and torch.equal(again, x)
+    assert sum("gram_kernel" in launch["name"] for launch in seen.launches) == 2
+    assert all(size < A.nbytes for e in seen.events for _, size in e.get("operands", ()))
+
+
+@pytest.mark.parametrize("ridges", [None, [1e-3, 0.1, 10.0]])
+def test_five_folds_take_few_ops(ridges):
+    A, b = problem(24_000, 64, 2000, torch.float32)
+    with standin.record() as seen, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the end of the grid
+        ts.ridge_cv(A, b, ridges, folds=5)
+    assert seen.ops <= 150 and seen.reads_of(A) < 2.1, seen.aten
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
@@ -226,29 +249,74 @@ def test_very_many_right_hand_sides_go_in_pieces():
     assert error(x, gelsd(A, b)) < 1e-13
 
 
-def test_tf32_does_not_reach_q(monkeypatch):
-    dtypes, solve = set(), torch.linalg.solve_triangular
-    monkeypatch.setattr(
-        torch.linalg,
-        "solve_triangular",
-        lambda R, B, **how: dtypes.add(B.dtype) or solve(R, B, **how),
-    )
-    torch.set_float32_matmul_precision("high")
-    try:
-        assert ts.qr(torch.randn(70_000, 8, device="cuda")).Q.dtype == torch.float32
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert dtypes == {torch.float64}
+@pytest.fixture
+def matmul():
+    settings = torch.backends.cuda.matmul
+    before = settings.fp32_precision
+    yield settings
+    settings.fp32_precision = before
 
 
-@pytest.mark.parametrize(("rates", "native"), [(costs.H100, True), (costs.RTX_4090, False)])
-def test_slow_float64_changes_the_choice(monkeypatch, rates, native):
+def test_the_stand_in_rounds_products_to_tf32(matmul):
+    M = torch.full((8, 8), 1 + 2.0**-20, device="cuda")
+    matmul.fp32_precision = "tf32"
+    assert (M @ torch.eye(8, device="cuda") == 1).all()
+
+
+TAKE_PRODUCTS = {
+    "qr": lambda A: ts.qr(A).Q,
+    "svd": lambda A: ts.svd(A).U.abs(),
+    "rand_cholqr": lambda A: ts.rand_cholqr(A)[0],
+    "normal_equations": lambda A: ts.normal_equations(A, A[:, :20] + 1),
+    "lstsq": lambda A: ts.lstsq(A, A[:, :20].square()).solution,
+    "leverage_scores": ts.leverage_scores,
+    "GaussianSketch": lambda A: ts.GaussianSketch(len(A), 30)(A),
+    "fwht": lambda A: ts.fwht(A),
+    "gradient of fwht": lambda A: torch.func.grad(lambda X: ts.fwht(X).square().sum())(A),
+    "transform": lambda A: ts.pca(A, 3).transform(A),
+    "truncated_svd": lambda A: ts.truncated_svd(A.T, 2).S,
+    "leave-one-out": lambda A: ts.ridge_cv(A[:, 1:], A[:, 0]).errors,
+}
+
+
+@pytest.mark.parametrize("work", TAKE_PRODUCTS.values(), ids=TAKE_PRODUCTS)
+def test_tf32_costs_nothing_and_changes_nothing(matmul, deterministic, small_is_tall, work):
+    A = torch.randn(3000, 24, device="cuda")
+    found, traffic = [], []
+    for precision in ("ieee", "tf32", "tf32"):  # the second tries the guard
+        matmul.fp32_precision = precision
+        with standin.record() as seen:
+            found.append(work(A))
+        products = (e for e in seen.events if e["kind"] == "aten" and "mm" in e["name"])
+        traffic.append(sum(size for e in products for _, size in e["operands"]))
+        assert matmul.fp32_precision == precision
+    assert torch.equal(found[0], found[2]) and traffic[0] == traffic[2]
+
+
+def test_without_a_guard_tf32_sends_products_to_float64(monkeypatch, matmul):
+    monkeypatch.setattr(tf32, "_guard_functions", lambda: None)
+    monkeypatch.setattr(tf32, "_verdicts", {})
+    matmul.fp32_precision = "tf32"
+    A, S = torch.randn(500, 9), ts.GaussianSketch(500, 20)
+    assert error(S(A.cuda()), S(A.double())) < 1e-6
+
+
+@pytest.mark.parametrize(("rates", "by_bytes"), [(costs.H100, False), (costs.RTX_4090, True)])
+def test_slow_float64_changes_the_choice(monkeypatch, rates, by_bytes):
     A, b = torch.randn(4096, 64, device="cuda"), torch.randn(4096, 4, device="cuda")
     monkeypatch.setattr(costs, "rates_of", lambda _: rates)
     with standin.record() as seen:
-        x = solution(A, b)
-    assert any("residual" in launch["name"] for launch in seen.launches) == native
+        x = ts.lstsq(A, b, ridge=1e-9).solution
+    assert any("Bytes" in launch["name"] for launch in seen.launches) == by_bytes
     assert backward_error(A, x[:, 0], b[:, 0]) < 10 * 2**-23
+
+
+def test_the_stand_in_knows_the_limits_of_products_of_bytes():
+    M = torch.ones(32, 64, dtype=torch.int8, device="cuda")
+    assert (torch._int_mm(M, M.T) == 64).all()
+    for left, right in [(M[:16], M.T), (M, M[:20].T), (M.T, M), (M[:, 8:], M[:, 8:].T)]:
+        with pytest.raises(RuntimeError, match=r"needs to be|NOT_SUPPORTED"):
+            torch._int_mm(left, right)
 
 
 def test_a_newer_gpu_needs_ptx(monkeypatch):
@@ -277,9 +345,18 @@ def test_small_pieces_share_their_launches():
 
 
 def test_an_iteration_for_singular_values_waits_once_at_most(monkeypatch):
-    monkeypatch.setattr(methods, "gram_beats_iteration", lambda *_: False)
+    monkeypatch.setattr(by_gram, "gram_beats_iteration", lambda *_: False)
     A = (torch.randn(900, 800) / torch.arange(1, 801) ** 0.5).cuda()
     with standin.record() as seen:
         ts.truncated_svd(A, 10)
     iterations = (seen.reads_of(A) - 1) / 2
     assert iterations >= 3 and len(seen.syncs) <= iterations + 3  # the last SVD and its checks
+
+
+def test_the_qr_of_a_batch_is_one_launch():
+    A = torch.randn(300, 20, 6, device="cuda")
+    for qr, waits in ((ts.qr, 1), (linalg.qr, 0)):
+        with standin.record() as seen:
+            qr(A)
+        assert len(seen.launches) == 1 and len(seen.syncs) == waits
+        assert seen.aten == ["copy_"] * waits  # of the flags, to the host

@@ -27,7 +27,7 @@ def test_the_stand_in_catches_planted_faults(tmp_path):
     output_of("nvcc", *flags, HERE / "faults.cu", LD_PRELOAD="")
     runtime = re.search(r"/\S+libcudart\S+", Path("/proc/self/maps").read_text())[0]
     found = output_of(tmp_path / "faults", LD_LIBRARY_PATH=str(Path(runtime).parent))
-    assert found.count("ok ") == 17
+    assert found.count("ok ") == 19
 
 
 def test_the_demo_and_the_readme_agree_with_lapack(capsys, monkeypatch):

@@ -68,8 +68,8 @@ class _Call:
             return gradients_by_formula(data, self.constants(data).basis, wanted, bars)
         x = self.solved.x
         if data.ridge is None:
-            W = self.solved.minimum_norm_whitener
-            W = self.constants(data).whitener if W is None else W
+            whitener = self.solved.minimum_norm_whitener
+            W = self.constants(data).whitener if whitener is None else whitener.dense()
             if W is not None:
                 return closed_form(data, Basis(W, is_whitener=True), x, wanted, bars)
         basis = self.constants(data).basis

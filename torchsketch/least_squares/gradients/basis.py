@@ -32,9 +32,10 @@ def constants_for(problem: Problem, solved: Solved, rcond: float | None) -> Cons
     rows = problem.rows()
     triangle = with_ridge(triangle_of_rows(rows), rows.ridge)
     parts = _parts_of(triangle, RankRule.of_rows(rows, rcond))
-    has_gap = all(_has_gap(part, rows.eps) for part in parts)
+    gaps = [_has_gap(part, rows.eps) for part in parts]
+    has_gap = all(gap.all() for gap in gaps)
     scale = triangle.scale if triangle.scale.is_used().any() else None
-    basis = Basis(triangle.R, scale, d < n and not parts, free, parts, has_gap)
+    basis = Basis(triangle.R, scale, d < n and not parts, free, parts, gaps, has_gap)
 
     whitener = None
     if has_gap and len(parts) == 1 and solved.rank is not None and scale is None:
@@ -59,8 +60,8 @@ def _parts_of(triangle: Triangle, rule: RankRule) -> list[Part]:
     return [] if shortest is None else [part for part in shortest.parts if part.chosen.any()]
 
 
-def _has_gap(part: Part, eps: float) -> bool:
+def _has_gap(part: Part, eps: float) -> Tensor:
     """Whether the squares of what was dropped are rounding beside those of all that was kept."""
     cut = part.cut
     least_kept = cut.sigma.masked_fill(~cut.kept, torch.inf).amin(-1, keepdim=True)
-    return bool((cut.kept | (cut.sigma <= math.sqrt(eps) * least_kept)).all())
+    return (cut.kept | (cut.sigma <= math.sqrt(eps) * least_kept)).all(-1)

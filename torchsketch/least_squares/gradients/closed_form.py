@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...factors.columns import ColumnScale, norms
 from ...factors.condition import inverse_norm_of
-from ...ops import no_autocast, product_dtype, solve_triangular, torch_qr
+from ...ops import full_precision, product_dtype, solve_triangular, torch_qr
 from ...rows import to_host
 from .data import Bars, Basis, Data, Gradients, Wanted
 
@@ -28,7 +28,7 @@ _SMALL = 2**16
 
 def closed_form(data: Data, basis: Basis, x: Tensor, wanted: Wanted, bars: Bars) -> Gradients:
     """With a column scale it takes `bars.x` alone, since the squares may be out of range."""
-    with no_autocast(x.device):
+    with full_precision(x.device):
         if basis.scale is not None:
             assert bars.x is not None
             return _of_scaled(data, basis, basis.scale, x, wanted, bars.x)

@@ -31,7 +31,8 @@ class Basis(NamedTuple):
     is_dual: bool = False  # A is wide, and nothing was dropped
     free: list[int] | None = None  # with a ridge, the columns that it leaves out of a wide A
     parts: Sequence[Part] = ()  # where directions were dropped
-    has_gap: bool = True  # only rounding was dropped
+    gaps: Sequence[Tensor] = ()  # for each part and member: whether it dropped only rounding
+    has_gap: bool = True  # that holds for all
     is_whitener: bool = False  # R stands for the whitener of least norm
 
 

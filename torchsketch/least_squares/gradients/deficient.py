@@ -8,17 +8,27 @@ from .data import Basis, Data, derivative_only, inverse, projected_solution
 
 # Where a dropped singular value is more than rounding, each step makes one more order exact.
 _EXACT_ORDERS = 4
+# Where it is rounding, the row space is exact to the first order, and each step adds two more.
+_POWER_STEPS = 2
 
 
-def deficient_solution(data: Data, basis: Basis, units: Tensor | float) -> Tensor:
+def deficient_solution(
+    data: Data, basis: Basis, units: Tensor | float, power_steps: int = _POWER_STEPS
+) -> Tensor:
     """`units` take the rows of x to the caller's units, up to one factor."""
     # A ridge of zeros had no say in the cut, though it has a gradient.
     as_cut = data if basis.free is not None else data._replace(ridge=None)
     steps = 1 if basis.has_gap else _EXACT_ORDERS
     terms = []
-    for part in basis.parts:
-        test = _kept_space(as_cut, part, steps)
-        trial = _row_space(as_cut, part, test, units) if part.is_shortest else test
+    for part, has_gap in zip(basis.parts, basis.gaps, strict=True):
+        test = trial = _kept_space(as_cut, part, steps)
+        if part.is_shortest:
+            trial = _row_space(as_cut, part, test, units)
+            # Where only rounding was dropped, no scaling of the columns has a say: x is pinv(A) b.
+            leading = trial
+            for _ in range(power_steps):
+                leading = _row_space(as_cut, part, leading, units)
+            test, trial = (leading.where(has_gap[..., None, None], t) for t in (test, trial))
         x = projected_solution(data, test, trial, part.cut.kept)
         terms.append(x.where(part.chosen.unsqueeze(-2), 0))
     return sum(terms[1:], terms[0])

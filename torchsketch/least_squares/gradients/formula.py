@@ -43,7 +43,9 @@ def _primal_solution(data: Data, basis: Basis, units: Tensor | float, first_orde
         W = triangular_inverse(basis.R)
         return projected_solution(data, W, W)
     if first_order:
-        return deficient_solution(_compressed(data), basis._replace(has_gap=True), units)
+        return deficient_solution(
+            _compressed(data), basis._replace(has_gap=True), units, power_steps=0
+        )
     return deficient_solution(data, basis, units)
 
 

@@ -61,10 +61,16 @@ def at_full_rank(
     return AtFullRank(triangle, x, squares, flags)
 
 
-def resolve_rank(rows: Rows, rule: RankRule, found: AtFullRank) -> Solved:
-    """Raises for data that is not finite, and for an x that is not. It changes `found` in place."""
+def resolve_rank(
+    rows: Rows, rule: RankRule, found: AtFullRank, flags: np.ndarray | None = None
+) -> Solved:
+    """Raises for data that is not finite, and for an x that is not. It changes `found` in place.
+
+    `flags` are those of `found`, if the host has them already.
+    """
     triangle, x, squares, _ = found
-    flags = found.flags.cpu().numpy()
+    if flags is None:
+        flags = found.flags.cpu().numpy()
     any_flags = int(np.bitwise_or.reduce(flags, None))
     if any_flags & ops.NOT_FINITE:
         require_finite(rows, triangle.scale.sqrt)

@@ -24,7 +24,7 @@ def _as_real(t: Tensor) -> Tensor:
 
 
 class Group:
-    """The three collectives in use, all of which gloo and NCCL have."""
+    """The collectives in use, all of which gloo and NCCL have."""
 
     def __init__(self, group: Any, like: object) -> None:
         if not dist.is_available() or not dist.is_initialized():
@@ -68,6 +68,17 @@ class Group:
         while len(json.dumps(text)) > HEADER_BYTES:
             text = text[: min(len(text), HEADER_BYTES) - 1]
         self._gather(text)
+
+    def require_same(self, common: dict[str, int]) -> None:
+        """Raises on all ranks if `common` differs, by a message of one size for any group."""
+        values = torch.tensor(list(common.values()), device=self._device)
+        extremes = torch.stack([values, -values])
+        dist.all_reduce(extremes, dist.ReduceOp.MAX, self._group)
+        for name, (most, negated_least) in zip(common, extremes.T.tolist(), strict=True):
+            if most != -negated_least:
+                raise ValueError(
+                    f"the ranks disagree on {name}, which goes from {-negated_least} to {most}"
+                )
 
     def meet(self, own: list[int], common: dict[str, Any]) -> list[list[int]]:
         """Returns every rank's `own`. Raises on all ranks if one failed or `common` differs."""
