@@ -99,4 +99,6 @@ def test_the_public_names():
         *("lstsq", "LstsqResult", "LstsqReport", "streaming", "distributed"),
         *("sketch_and_precondition", "qr", "svd", "leverage_scores"),
         *("lstsq_ex", "linalg", "truncated_svd", "pca", "ridge_cv"),
+        *("Accumulator", "LinearFit", "RandomHadamard", "PCAResult", "RidgeCVResult", "SVDResult"),
+        *("QRResult", "PivotedQRResult", "PivotedRResult"),
     }

@@ -8,10 +8,24 @@ import torch
 from torch import Tensor, nn
 
 from ..inputs import as_tensor
+from ..ops.binaries import on_native_cpu
 from ..ops.gradients import linear
 from ..ops.precision import acc_dtype
 from . import pieces
 from .arguments import check_dtype, check_fits, integer, row_axis
+
+# torch's limit.
+_MOST_AXES = 64
+# The kernels for the last axis keep the entries of S in cache, which pays from so many rows.
+_MOST_ROW_LENGTH = 2**16
+_LEAST_ROWS = 16
+
+
+def _advice_on_axes(A: Tensor, d: int) -> str:
+    fitting = [axis - A.ndim for axis in range(A.ndim) if A.shape[axis] == d]
+    if not fitting:
+        return "pass dim= for another axis"
+    return f"to sketch axis {fitting[-1]}, pass dim={fitting[-1]} to the call or the constructor"
 
 
 def _along(A: Tensor, axis: int, rows: int, product: Callable[[Tensor], Tensor]) -> Tensor:
@@ -31,6 +45,14 @@ class Sketch(nn.Module):
     """
 
     _takes_sparse = False
+    _dim: int | None = None  # the default axis of a call. It is no part of the state
+
+    def _set_dim(self, dim: int | None) -> None:
+        if dim is not None:
+            self._dim = integer("dim", dim, -_MOST_AXES, _MOST_AXES - 1)
+
+    def _dim_repr(self) -> str:
+        return "" if self._dim is None else f", dim={self._dim}"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,15 +66,16 @@ class Sketch(nn.Module):
     def forward(self, A: Any, *, dim: int | None = None, offset: int | None = None) -> Tensor:
         """S @ A: (d,) -> (k,), (d, n) -> (k, n) and (..., d, n) -> (..., k, n).
 
-        `dim` picks another axis to sketch. With `offset=i`, A is only the rows from i on, and the
-        result is their part of the product; the parts add up. Arrays, `scipy.sparse` matrices and
-        integers are converted as `lstsq` converts them.
+        `dim`, by default the constructor's, picks another axis to sketch. With `offset=i`, A is
+        only the rows from i on, and the result is their part of the product; the parts add up.
+        Arrays, `scipy.sparse` matrices and integers are converted as `lstsq` converts them.
 
         With `dim=-1`, A may be a dict, list or tuple of tensors of shape (B, ...), nested too. They
         stand for the B x d matrix of the flattened pieces side by side, which is never formed.
 
         Equivalent to `S.to_dense(A.dtype)[:, i : i + len(A)] @ A`.
         """
+        dim = self._dim if dim is None else dim
         if not isinstance(A, Tensor) and pieces.are_pieces(A, dim, self.shape[1]):
             return pieces.sketched(self._chain(), A, offset)
         A = as_tensor("A", A)
@@ -61,29 +84,34 @@ class Sketch(nn.Module):
         if offset is None and rows != d:
             raise ValueError(
                 f"the sketch takes d = {d} rows, but the input of shape {tuple(A.shape)} has "
-                f"{rows} along axis {axis}; pass dim= for another axis, or offset= for a block"
+                f"{rows} along axis {axis}; {_advice_on_axes(A, d)}, or offset= for a block"
             )
         start = 0 if offset is None else integer("offset", offset, 0, d)
         if start + rows > d:
             raise ValueError(f"a block of {rows} rows at offset {start} ends past d = {d}")
         if A.layout != torch.strided:
             return self._sparse_forward(A, axis, start)
+        if rows == d and self._has_kernel_for_rows(A, axis):
+            return self._along_last_axis(A)
         apply, adjoint = self._maps(start, rows)
         return _along(A, axis, k, lambda X: linear(X, apply, adjoint))
 
     def __matmul__(self, A: Any) -> Tensor:
-        return self(A)
+        if self._dim is None:
+            return self(A)
+        A = as_tensor("A", A)
+        return self(A, dim=row_axis(A, None))
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         """The compiler brings `S @ A` here instead of to `__matmul__`."""
         if func is operator.matmul and isinstance(args[0], Sketch):
-            return args[0](args[1])
+            return args[0].__matmul__(args[1])
         # It may swap the operands. Where `A @ S` would make sense too, it must break the graph.
         if torch.compiler.is_compiling() and func in (Tensor.matmul, Tensor.__rmatmul__):
             A, S = args
             if A.shape[-1] != S.shape[0]:
-                return S(A)
+                return S.__matmul__(A)
         return NotImplemented
 
     def adjoint(self, Y: Any, *, dim: int | None = None, like: Any = None) -> Any:
@@ -93,7 +121,7 @@ class Sketch(nn.Module):
         dtypes and shapes, but for B.
         """
         Y = as_tensor("Y", Y)
-        axis, (k, d) = row_axis(Y, dim), self.shape
+        axis, (k, d) = row_axis(Y, self._dim if dim is None else dim), self.shape
         if Y.layout != torch.strided:
             raise TypeError(f"the adjoint takes a dense tensor, not {Y.layout}")
         if Y.shape[axis] != k:
@@ -115,6 +143,33 @@ class Sketch(nn.Module):
         like = torch.empty(0, dtype=acc_dtype(dtype.to_real()), device=device)
         check_fits("the dense matrix", self.shape[0] * self.shape[1], like.dtype, like.device)
         return self._dense(like).to(dtype)
+
+    def _has_kernel_for_rows(self, A: Tensor, axis: int) -> bool:
+        """A symbolic number of rows is taken to be large, since looking would fix it."""
+        if axis != A.ndim - 1 or A.ndim < 2 or A.is_complex() or not on_native_cpu(A):
+            return False
+        if not 0 < self.shape[1] <= _MOST_ROW_LENGTH or not self._suits_rows():
+            return False
+        return torch.compiler.is_compiling() or (
+            A.stride(-1) == 1 and A.numel() >= _LEAST_ROWS * self.shape[1]
+        )
+
+    def _along_last_axis(self, A: Tensor) -> Tensor:
+        k, d = self.shape
+
+        def adjoint(Y: Tensor) -> Tensor:
+            return self._adjoint_product(Y.T, 0, d).T
+
+        Y = linear(A.reshape(-1, d), self._product_of_rows, adjoint)
+        return Y.view(*A.shape[:-1], k).to(A.dtype)
+
+    def _suits_rows(self) -> bool:
+        """Whether this kind has a `_product_of_rows` that is the faster."""
+        return False
+
+    def _product_of_rows(self, X: Tensor) -> Tensor:
+        """X @ S.T for a real matrix, in its accumulation dtype."""
+        return self._product(X.T, 0).T
 
     def _maps(self, offset: int, rows: int) -> tuple[Callable[[Tensor], Tensor], ...]:
         return (

@@ -21,8 +21,9 @@ class MultiSketch(Sketch):
     `seed` is the first stage's. Half types stay in float32 between stages.
     """
 
-    def __init__(self, *stages: Sketch) -> None:
+    def __init__(self, *stages: Sketch, dim: int | None = None) -> None:
         super().__init__()
+        self._set_dim(dim)
         if not stages:
             raise ValueError("a MultiSketch needs at least one sketch")
         for stage in stages:
@@ -36,24 +37,28 @@ class MultiSketch(Sketch):
         self.stages = nn.ModuleList(stages)
 
     @classmethod
-    def count_gauss(cls, d: int, n: int, seed: int | None = 0) -> "MultiSketch":
+    def count_gauss(
+        cls, d: int, n: int, seed: int | None = 0, *, dim: int | None = None
+    ) -> "MultiSketch":
         """The paper's, for n columns: a CountSketch to 2 n^2 rows, then a Gaussian to 2 n.
 
         For n below 8 the sizes stay at 128 and 16.
         """
-        return cls._after_count(GaussianSketch, d, n, seed)
+        return cls._after_count(GaussianSketch, d, n, seed, dim)
 
     @classmethod
-    def count_srht(cls, d: int, n: int, seed: int | None = 0) -> "MultiSketch":
+    def count_srht(
+        cls, d: int, n: int, seed: int | None = 0, *, dim: int | None = None
+    ) -> "MultiSketch":
         """As `count_gauss`, with an SRHT as the second stage."""
-        return cls._after_count(SRHT, d, n, seed)
+        return cls._after_count(SRHT, d, n, seed, dim)
 
     @classmethod
     def _after_count(
-        cls, second: type[GaussianSketch | SRHT], d: int, n: int, seed: int | None
+        cls, second: type[GaussianSketch | SRHT], d: int, n: int, seed: int | None, dim: int | None
     ) -> "MultiSketch":
         n, seed = max(integer("n", n, 1, math.isqrt(MAX_K // 2)), 8), resolve_seed(seed)
-        return cls(CountSketch(d, 2 * n * n, seed), second(2 * n * n, 2 * n, seed))
+        return cls(CountSketch(d, 2 * n * n, seed), second(2 * n * n, 2 * n, seed), dim=dim)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,6 +69,9 @@ class MultiSketch(Sketch):
     def seed(self) -> int:
         return self._chain()[0].seed
 
+    def extra_repr(self) -> str:
+        return self._dim_repr().removeprefix(", ")
+
     def _chain(self) -> list[Sketch]:
         return [link for stage in self.stages for link in cast(Sketch, stage)._chain()]
 
@@ -73,6 +81,14 @@ class MultiSketch(Sketch):
         for stage in rest:
             Y = stage._product(Y, 0)
         return Y
+
+    def _suits_rows(self) -> bool:
+        return self._chain()[0]._suits_rows()
+
+    def _product_of_rows(self, X: Tensor) -> Tensor:
+        for stage in self._chain():
+            X = stage._product_of_rows(X)
+        return X.contiguous()
 
     def _adjoint_product(self, Y: Tensor, offset: int, rows: int) -> Tensor:
         first, *rest = self._chain()

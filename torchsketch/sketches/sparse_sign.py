@@ -11,6 +11,11 @@ from ..ops.precision import acc_dtype
 from .arguments import check_fits, integer
 from .seeded import SeededSketch
 
+# The kernel for the last axis holds all entries, and a vector for each bucket, in the level-2
+# cache.
+_MOST_HELD_ENTRIES = 2**17
+_MOST_HELD_BUCKETS = 2**13
+
 
 def _coordinates(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The values, rows and columns of a sparse matrix. Repeats may stay, since they add up."""
@@ -37,8 +42,10 @@ class SparseSign(SeededSketch):
     _kind = "SparseSign"
     _takes_sparse = True
 
-    def __init__(self, d: int, k: int, nnz: int = 8, seed: int | None = 0) -> None:
-        super().__init__(d, k, seed)
+    def __init__(
+        self, d: int, k: int, nnz: int = 8, seed: int | None = 0, *, dim: int | None = None
+    ) -> None:
+        super().__init__(d, k, seed, dim=dim)
         self._nnz = integer(f"nnz, with k = {k},", nnz, 1, min(self._k, MAX_NNZ))
 
     @property
@@ -46,10 +53,18 @@ class SparseSign(SeededSketch):
         return self._nnz
 
     def extra_repr(self) -> str:
-        return f"d={self._d}, k={self._k}, nnz={self._nnz}, seed={self.seed}"
+        return f"d={self._d}, k={self._k}, nnz={self._nnz}, seed={self.seed}{self._dim_repr()}"
 
     def _product(self, A: Tensor, offset: int) -> Tensor:
         return torch.ops.sketch._sparse_sign.default(A, self._k, self._nnz, self._key, offset)
+
+    def _suits_rows(self) -> bool:
+        return self._d * self._nnz <= _MOST_HELD_ENTRIES and self._k <= _MOST_HELD_BUCKETS
+
+    def _product_of_rows(self, X: Tensor) -> Tensor:
+        if not self._suits_rows():
+            return super()._product_of_rows(X)
+        return torch.ops.sketch._sparse_sign_of_rows.default(X, self._k, self._nnz, self._key)
 
     def _product_at_once(self, pieces: list[tuple[int, Tensor]]) -> Tensor | None:
         if not on_native_cpu(pieces[0][1]):
@@ -102,8 +117,8 @@ class CountSketch(SparseSign):
     direction alone may collide, which loses rank. Otherwise it is `SparseSign(d, k, nnz=1)`.
     """
 
-    def __init__(self, d: int, k: int, seed: int | None = 0) -> None:
-        super().__init__(d, k, 1, seed)
+    def __init__(self, d: int, k: int, seed: int | None = 0, *, dim: int | None = None) -> None:
+        super().__init__(d, k, 1, seed, dim=dim)
 
     def extra_repr(self) -> str:
         return SeededSketch.extra_repr(self)

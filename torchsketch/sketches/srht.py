@@ -6,6 +6,9 @@ from torch import Tensor
 from ..ops import entries
 from .seeded import SeededSketch
 
+# A shorter row leaves the kernel for the last axis too little to do in vectors.
+_LEAST_ROW_LENGTH = 64
+
 
 class SRHT(SeededSketch):
     """S = P H D / sqrt(k): random signs, the Hadamard transform, and k distinct rows of that.
@@ -17,8 +20,8 @@ class SRHT(SeededSketch):
 
     _kind = "SRHT"
 
-    def __init__(self, d: int, k: int, seed: int | None = 0) -> None:
-        super().__init__(d, k, seed)
+    def __init__(self, d: int, k: int, seed: int | None = 0, *, dim: int | None = None) -> None:
+        super().__init__(d, k, seed, dim=dim)
         if self._k > 1 << self._bits:
             raise ValueError(
                 f"the SRHT samples without replacement, so for d = {d}, k must be at most "
@@ -31,6 +34,12 @@ class SRHT(SeededSketch):
 
     def _product(self, A: Tensor, offset: int) -> Tensor:
         return torch.ops.sketch._srht.default(A, self._k, self._bits, self._key, offset)
+
+    def _suits_rows(self) -> bool:
+        return self._d >= _LEAST_ROW_LENGTH
+
+    def _product_of_rows(self, X: Tensor) -> Tensor:
+        return torch.ops.sketch._srht_of_rows.default(X, self._k, self._bits, self._key)
 
     def _adjoint_product(self, Y: Tensor, offset: int, rows: int) -> Tensor:
         return torch.ops.sketch._srht_adjoint(Y, rows, self._bits, self._key, offset)
