@@ -16,15 +16,19 @@ from .inputs import as_array, as_tensor, home_device, working_dtype
 from .least_squares.job import Options
 from .least_squares.result import LstsqReport, LstsqResult, result_of, send_reports
 from .least_squares.solve import solve
+from .models.accumulated.layout import Layout
+from .models.accumulated.ranks import total_over_ranks
+from .models.accumulated.stored import record_of
+from .models.accumulator import Accumulator
 from .ops import eager, inputs_needing_grad, raise_on_backward
 from .ops.precision import acc_dtype
 from .rows import ArrayRows, check_shapes, local_ridge, local_weights
-from .rows.groups import Group, GroupRows
+from .rows.process_group import Group, GroupRows
 from .sketches import Sketch
 from .sketches.arguments import row_axis
 from .tables import warn_if_misaligned
 
-__all__ = ["lstsq", "sketch"]
+__all__ = ["lstsq", "merged", "sketch"]
 
 
 def _is_dtensor(t: object) -> bool:
@@ -70,7 +74,7 @@ def _described(penalties: list[float]) -> float | str:
 def _unrounded_part(S: Sketch, A: Tensor, offset: int) -> Tensor:
     """Half types are rounded once, after the parts have been added."""
     if A.layout != torch.strided or A.dtype == acc_dtype(A.dtype):
-        return S(A.to(acc_dtype(A.dtype)), offset=offset)
+        return S(A.to(acc_dtype(A.dtype)), dim=0, offset=offset)
     return S._product(A if A.ndim == 2 else A.unsqueeze(1), offset).reshape(
         S.shape[0], *A.shape[1:]
     )
@@ -165,3 +169,24 @@ def lstsq(
     solved = solve(rows, options._replace(seed=seeds[0], report=report))
     send_reports(solved, report)
     return result_of(name, solved, rows.d, b.ndim == 1, device, needing_grad)
+
+
+@eager
+def merged(acc: Accumulator, group: Any = None) -> Accumulator:
+    """A new accumulator with the rows of every rank's, the same on all. `acc` is left as it is."""
+    is_accumulator = isinstance(acc, Accumulator)
+    tally = acc._current() if is_accumulator else None
+    ranks = Group(group, None if tally is None else tally.rows)
+    layout = acc._layout if is_accumulator else Layout(0, 0, None, torch.float32)
+    is_on_cuda = tally is not None and tally.rows.is_cuda
+    ranks.require_same(
+        {
+            "whether acc is an Accumulator": int(is_accumulator),
+            **record_of(layout),
+            "whether it is on a GPU": int(is_on_cuda),
+        }
+    )
+    if tally is None:
+        raise TypeError(f"acc must be a torchsketch.Accumulator, not {type(acc).__name__}")
+    _check_device(ranks, tally.rows.device)
+    return acc._with_tally(total_over_ranks(ranks, layout, tally))

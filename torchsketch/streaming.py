@@ -45,7 +45,8 @@ def lstsq(
     needing_grad = inputs_needing_grad(name, [ridge])
     rows = StreamRows(name, batches, device, progress)
     rows.ridge = local_ridge(ridge, rows.n, rows.device)
-    solved = solve(rows, options)
+    with rows.naming_columns():
+        solved = solve(rows, options)
     send_reports(solved, report)
     needing_grad += rows.needing_grad
     return result_of(name, solved, rows.d or 0, rows.b_is_vector, rows.home, needing_grad)
@@ -86,18 +87,20 @@ def sketch_and_solve(
 @eager
 def pca(
     batches: Iterable[Any],
-    rank: int,
+    rank: int | None = None,
     *,
+    energy: float | None = None,
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> PCAResult:
     """`torchsketch.pca` of the stacked batches, in one pass, and exact to rounding.
 
-    A batch is a matrix, or a tuple or list that holds one first, as a `DataLoader` gives.
+    A batch is a matrix, or a tuple or list that holds one first, as a `DataLoader` gives. What
+    follows the matrix is ignored, so for weights or a mask use `torchsketch.Accumulator`.
     """
     name = "torchsketch.streaming.pca"
     rows = StreamRows(name, batches, device, progress, has_b=False, read_once=True)
-    return pca_of_stream(name, rows, rank)
+    return pca_of_stream(name, rows, rank, energy)
 
 
 @eager

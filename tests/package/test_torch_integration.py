@@ -32,6 +32,7 @@ def samples(device):
     found = {
         "countsketch": (A.half(), rows, signs, 5),
         "fwht": (A.T, 1, 0.5),
+        "_signed_fwht": (A.T, 0.5, 32, 7, True),
         "_sparse_sign": (A.bfloat16(), 5, 2, 7, 9),
         "_sparse_sign_adjoint": (A, 11, 2, 7, 9),
         "_sparse_sign_coo": (coo.values().clone(), *coo.indices().clone(), 3, 5, 2, 7, 9),
@@ -41,6 +42,7 @@ def samples(device):
         "_gaussian_adjoint": (A, 11, 7, 9),
         "_gaussian_tile": (A, 5, 11, 7, 9),
         "_draw": (rows, 1, 2, 3),
+        "_product": (A[:4].T.double(), A.view(8, 4, 3)),
     }
     b, x, w = A[:, :2].clone(), randn(3, 2, device=device), randn(32, device=device).abs()
     suffix = "_cuda" * A.is_cuda
@@ -55,12 +57,24 @@ def samples(device):
             flag = (True,) * (name in ("countsketch", "_sparse_sign"))
             found[f"_{name.lstrip('_')}_cuda"] = (*found[name], *flag)
         found["_residual_sums_cuda"] = (A[None], b[None], x[None], w[None])
+        found["_batched_qr_cuda"] = (A.view(2, 16, 3), True)
+        data = A.half(), b, w, A[0, [0, 1, 2, 0, 1]].double()
+        bounds, sums = rows[:6].int(), randn(5, 6, device=device)
+        products = torch.ones(48, 48, dtype=torch.int32, device=device)
+        found["_gram_cuda"] = (*data, True)
+        found["_gram_survey_cuda"] = (*data, 16, 1e-6)
+        found["_gram_join_cuda"] = (products, 0, bounds, sums)
+        found["_gram_again_cuda"] = (*data, False, bounds[0] + 1, sums)
+        found["_gram_solve_cuda"] = (A, b, w, None, False, 1e3, 1e6, 1e-10, 0.0)
     else:
         arrays = [t.clone() for t in (csr.values(), csr.crow_indices(), csr.col_indices())]
         found["_sparse_sign_csr"] = (*arrays, 3, 5, 2, 7, 9)
         found["_sparse_sums"] = (*arrays, b, x, w, True)
         found["_normal_sums"] = (A, b, x, w, A[:3].clone(), True, False)
         found["_shifted_gram"] = (A, b, w, A[0, [0, 1, 2, 0, 1]], False)
+        found["_grouped_gram"] = (A, b, w, rows, 6)
+        found["_sparse_sign_of_rows"] = (A.T, 5, 2, 7)
+        found["_srht_of_rows"] = (A.T, 5, 5, 7)
         found["_sparse_sign_pieces"] = ([A, A[:7]], [3, 90], 5, 2, 7)
         found["_divide"] = found["_multiply"] = (A.clone(), A, A[:3].triu())
         found["_small_qr"] = (A, True)
@@ -75,7 +89,8 @@ def test_every_op_has_its_rules():
         for name in torch._C._dispatch_get_all_op_names()
         if name.startswith("sketch::")
     }
-    others = "residual_sums", "fold", "fold_solve", "small_svd", "least_norm"
+    others = "residual_sums", "fold", "fold_solve", "small_svd", "least_norm", "batched_qr"
+    others += "gram", "gram_survey", "gram_slice", "gram_join", "gram_again", "gram_solve"
     on_cuda = {f"_{name.lstrip('_')}_cuda" for name in (*KERNELS, *others)}
     assert names == {*FAKES, "_paley", "_solve"} == {*samples("cpu"), *on_cuda, "_refuse"}
     assert {name for name in names if not name.startswith("_")} == {"countsketch", "fwht"}

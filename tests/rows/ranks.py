@@ -168,6 +168,47 @@ def communication(device):
             assert max(sizes["broadcast"]) <= 8 * ((width + 1) * m + 1)
 
 
+def accumulators(device):
+    A, b, labels = randn(D, N, device=device) + 50, randn(D, 2, device=device), torch.arange(D) % 3
+    A[:, 0] = 0.3
+    for dtype in (torch.float32, torch.float64, torch.complex64):
+        own, whole = (ts.Accumulator(N, 2, groups=4, dtype=dtype, device=device) for _ in range(2))
+        own.update(mine(A), mine(b), group=mine(labels.to(device)))
+        whole.update(A, b, group=labels.to(device))
+        with counted() as sizes:
+            total = ts.distributed.merged(own)
+        assert own.count == len(mine(A)) and total.count == D
+        assert sum(map(len, sizes.values())) <= 3
+        if dtype == torch.float32:
+            assert sum(map(sum, sizes.values())) <= 8 * 4 * (N + 4) * (N + 2) + 256
+        for call in (lambda acc: acc.solve(intercept=True), lambda acc: acc.ridge_cv()):
+            torch.testing.assert_close(call(total), call(whole), equal_nan=True)
+        torch.testing.assert_close(total.pca(3), whole.pca(3))
+        first = total.state_dict()["scatter"]
+        dist.broadcast(first, 0)
+        assert torch.equal(total.state_dict()["scatter"], first)
+
+    with pytest.raises(ValueError, match="disagree on n"):
+        ts.distributed.merged(ts.Accumulator(only_on_last(3, 4), device=device))
+    with pytest.raises(ValueError, match="disagree on whether acc is"):
+        ts.distributed.merged(only_on_last(None, own))
+    own.update(A[:1], b[:1], group=0, weights=[only_on_last(-1.0, 1.0)])
+    with pytest.raises(ValueError, match="weights must be finite"):
+        ts.distributed.merged(own).solve()
+
+
+def accumulators_under_data_parallel(device):
+    model = torch.nn.Linear(N, N, device=device)
+    model.acc = ts.Accumulator(N, device=device)
+    model.register_forward_hook(lambda _, inputs, output: model.acc.update(output))
+    A = torch.randn(dist.get_rank() + 1, N, device=device)
+    model(A)
+    wrapped = torch.nn.parallel.DistributedDataParallel(model)
+    for _ in range(2):
+        wrapped(A).sum().backward()
+    assert model.acc.count == 3 * len(A)
+
+
 CASES = (
     sketches,
     solutions,
@@ -177,6 +218,8 @@ CASES = (
     subgroups,
     bad_input,
     communication,
+    accumulators,
+    accumulators_under_data_parallel,
 )
 
 if __name__ == "__main__":

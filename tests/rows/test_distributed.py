@@ -52,7 +52,7 @@ def test_the_torchrun_example():
 def test_a_group_without_a_named_backend_sends_its_header_from_the_gpu():
     code = """
 import torch, torch.distributed as dist
-from torchsketch.rows.groups import Group
+from torchsketch.rows.process_group import Group
 dist.init_process_group(store=dist.HashStore(), rank=0, world_size=1)
 like, mesh = torch.ones(1, device="cuda"), dist.device_mesh.init_device_mesh("cuda", (1,))
 for group in (None, mesh.get_group()):

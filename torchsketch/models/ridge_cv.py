@@ -1,38 +1,45 @@
 """Ridge regression, with the penalty chosen by cross-validation."""
 
-import functools
+import contextlib
 import numbers
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..factors.memory import check_factor_fits
-from ..factors.summary import Form
 from ..inputs import as_array, home_device, working_dtype
-from ..ops import eager, inputs_needing_grad, is_single, no_autocast, raise_on_backward
-from ..rows import ArrayRows, Rows, local_weights, raise_if_not_finite, require_finite
+from ..ops import eager, full_precision, inputs_needing_grad, raise_on_backward
+from ..rows import ArrayRows, Rows, local_weights, naming_columns
 from ..rows.streams import StreamRows
-from ..tables import warn, warn_if_misaligned
+from ..tables import column_names, warn, warn_if_misaligned
 from .affine import affine
-from .ridge.dual import validated_by_dual
-from .ridge.folds import Folds, dealt, labels_of
-from .ridge.grid import Grid, grid_of
-from .ridge.validation import Validated, validated
+from .fitted import FittedToColumns
+from .ridge.grid import Penalties, given_penalties
+from .ridge.labels import labels_of
+from .ridge.methods import MakeValidator, methods_for_rows, methods_for_stream
+from .ridge.validator import Curve, Declined, Validator, curve_at, default_curve
 
+# Smaller errors have lost digits to underflow.
+_LEAST_ERROR = 1e-290
 _NAME = "torchsketch.ridge_cv"
 
 
-class RidgeCVResult(NamedTuple):
+class _Fields(NamedTuple):
     solution: Tensor  # (n,) or (n, m), as b is a vector or not
     intercept: Tensor  # () or (m,)
     ridge: Tensor  # (), or (m,) if it is chosen for each target
     ridges: Tensor  # (penalties,)
     errors: Tensor  # (penalties,) or (penalties, m): the weighted mean of the squares, held out
 
+
+class RidgeCVResult(FittedToColumns, _Fields):
+    """A named tuple of `solution`, `intercept`, `ridge`, `ridges` and `errors`."""
+
     def predict(self, A: Any) -> Tensor:
         """A @ solution + intercept, for rows of shape (..., n)."""
+        A = self._in_fitted_order(A)
         if self.solution.ndim == 1:
             return affine(A, self.solution.unsqueeze(1), None, self.intercept).squeeze(-1)
         return affine(A, self.solution, None, self.intercept)
@@ -54,110 +61,92 @@ def ridge_cv(
 
     `folds=None` leaves out each row in turn. An integer gives that many contiguous folds, and a
     label for each row gives a fold for each label. `ridges=None` takes a logarithmic grid from the
-    singular values of A. `per_target` chooses a penalty for each column of b. The intercept is not
-    penalised, and is fitted anew in each fold. There is no gradient.
+    singular values of A, which grows until it holds the optimum. `per_target` chooses a penalty for
+    each column of b. The intercept is not penalised, and is fitted anew in each fold. There is no
+    gradient.
     """
     needing_grad = inputs_needing_grad(_NAME, [A, b, ridges, weights])
     device = home_device(A, b, weights)
     warn_if_misaligned(A=A, b=b, weights=weights)
-    A = as_array("A", A)
-    b = as_array("b", b)
-    weights = local_weights(weights, A.shape[0], device) if A.ndim == 2 else None
-    rows = ArrayRows(A, b, working_dtype(A, b), device, weights)
-    present = rows.d if weights is None else int(weights.count_nonzero())
-    if present < 2 or not rows.n:
-        raise ValueError(
-            f"ridge_cv needs 2 rows with a weight and a column, not {present} and {rows.n}"
-        )
-    check_factor_fits(rows, min(rows.d, rows.n))
-    grid = grid_of(ridges, rows.device)
-    labels = labels_of(folds, rows.d)
-    # A Gram matrix in float64 has digits to spare only for float32 data.
-    forms = (Form.GRAM, Form.TRIANGLE) if is_single(rows.dtype) else (Form.TRIANGLE,)
-    validate = _validate_tall if rows.d > rows.n else _validate_wide
-    with no_autocast(rows.device):
-        found = validate(rows, grid, labels=labels, intercept=bool(intercept), forms=forms)
-        result = _best_fit(rows, found, per_target, warns_at_ends=ridges is not None)
-    return _delivered(_NAME, result, b.ndim == 1, device, needing_grad)
+    names = column_names(A)
+    with naming_columns(A=names, b=column_names(b)):
+        A = as_array("A", A)
+        b = as_array("b", b)
+        weights = local_weights(weights, A.shape[0], device) if A.ndim == 2 else None
+        rows = ArrayRows(A, b, working_dtype(A, b), device, weights)
+        check_factor_fits(rows, min(rows.d, rows.n))
+        given = given_penalties(ridges, rows.device)
+        methods = methods_for_rows(rows, labels_of(folds, rows.d), bool(intercept))
+        result = best_fit(rows, methods, given, per_target)
+    return delivered(_NAME, result, b.ndim == 1, device, needing_grad).with_columns(names)
 
 
 def ridge_cv_of_stream(
     name: str, rows: StreamRows, ridges: Any, folds: Any, per_target: bool, intercept: bool
 ) -> RidgeCVResult:
     needing_grad = inputs_needing_grad(name, [ridges])
-    grid = grid_of(ridges, rows.device)
+    given = given_penalties(ridges, rows.device)
     if isinstance(folds, bool) or not isinstance(folds, numbers.Integral):
         raise TypeError(f"the folds of a stream must be a number of them, not {folds!r}")
     count = int(folds)
     if count < 2 or not rows.n:
         raise ValueError(f"ridge_cv needs at least 2 folds and a column, not {count} and {rows.n}")
     pieces = ((index % count, piece) for index, piece in rows.numbered_blocks())
-    with no_autocast(rows.device):
-        summaries = Folds(rows, pieces, Form.TRIANGLE, bool(intercept))
-        if summaries.count < count:
-            raise ValueError(
-                f"there are {count} folds, but only {summaries.count} of them got a batch"
-            )
-        _require_finite_squares(rows, summaries)
-        found = validated(rows, summaries, grid)
-        if found is None:
-            _raise_for_squares()
-        result = _best_fit(rows, found, per_target, warns_at_ends=ridges is not None)
-    return _delivered(name, result, rows.b_is_vector, rows.home, needing_grad + rows.needing_grad)
+    with rows.naming_columns():
+        methods = methods_for_stream(rows, pieces, count, bool(intercept), given)
+        result = best_fit(rows, methods, given, per_target)
+    result = delivered(name, result, rows.b_is_vector, rows.home, needing_grad + rows.needing_grad)
+    return result.with_columns(rows.names_of_A)
 
 
-def _validate_tall(
-    rows: Rows, grid: Grid, *, labels: np.ndarray | None, intercept: bool, forms: tuple[Form, ...]
-) -> Validated:
-    for form in forms:
-        found = validated(rows, Folds(rows, dealt(rows, labels), form, intercept), grid)
-        if found is not None:
-            return found
-    raise_if_not_finite(rows)
-    _raise_for_squares()
+def best_fit(
+    rows: Rows, methods: Iterable[MakeValidator], given: Penalties | None, per_target: bool
+) -> RidgeCVResult:
+    with full_precision(rows.device):
+        validator, (penalties, errors) = _validated(rows, methods, given, per_target)
+        best = (errors if per_target else errors.sum(1, keepdim=True)).argmin(0)
+        chosen = penalties.select(best)
+        x, intercept = validator.solve(Penalties._make(t.expand(rows.m) for t in chosen))
+    _check_range(rows, x, errors)
+    if given is not None and rows.m:
+        _warn_at_ends(given.values.cpu(), chosen.values.cpu())
+    ridge = chosen.values if per_target else chosen.values[0]
+    return RidgeCVResult(x, intercept.to(rows.dtype), ridge, penalties.values, errors)
 
 
-def _validate_wide(
-    rows: Rows, grid: Grid, *, labels: np.ndarray | None, intercept: bool, forms: tuple[Form, ...]
-) -> Validated:
-    by_folds = functools.partial(_validate_tall, labels=labels, intercept=intercept, forms=forms)
-    for form in forms:
-        found = validated_by_dual(rows, intercept, grid, form, None if labels is None else by_folds)
-        if found is not None:
-            return found
-    raise_if_not_finite(rows)
-    _raise_for_squares()
-
-
-def _raise_for_squares() -> NoReturn:
+def _validated(
+    rows: Rows, methods: Iterable[MakeValidator], given: Penalties | None, per_target: bool
+) -> tuple[Validator, Curve]:
+    for method in methods:
+        with contextlib.suppress(Declined):
+            validator = method()
+            if given is None:
+                return validator, default_curve(validator, per_target, rows.device)
+            return validator, curve_at(validator, given)
     raise torch.linalg.LinAlgError("the squares of A or b are too large for float64; rescale them")
 
 
-def _require_finite_squares(rows: Rows, folds: Folds) -> None:
-    """For rows that cannot be read again. NaN spreads to the columns after its own."""
-    try:
-        require_finite(rows, folds.whole.moments().scatter.column_squares())
-    except torch.linalg.LinAlgError as error:
-        raise torch.linalg.LinAlgError(f"{error}. Squares that overflow count as Inf") from None
-
-
-def _best_fit(rows: Rows, found: Validated, per_target: bool, warns_at_ends: bool) -> RidgeCVResult:
-    ridges, errors, solve = found
-    chosen = ridges[(errors if per_target else errors.sum(1)).argmin(0)]
-    least, most = ridges.aminmax()
-    if warns_at_ends and least < most and rows.m:
-        for end, word in ((least, "smaller"), (most, "larger")):
-            if (chosen == end).all():
-                warn(f"the best penalty, {float(end):g}, is at the end of ridges; try {word} ones")
-    x, intercept = solve(chosen.expand(rows.m))
+def _check_range(rows: Rows, x: Tensor, errors: Tensor) -> None:
+    x, errors = x.cpu(), errors.cpu()
     if not (x.isfinite().all() and errors.isfinite().all()):
         raise torch.linalg.LinAlgError(
             f"the solution is too large for {rows.dtype}; rescale A or b"
         )
-    return RidgeCVResult(x, intercept.to(rows.dtype), chosen, ridges, errors)
+    if ((errors.amax(0) < _LEAST_ERROR) & x.any(0)).any():
+        raise torch.linalg.LinAlgError("the squares of b are too small for float64; rescale it")
 
 
-def _delivered(
+def _warn_at_ends(ridges: Tensor, chosen: Tensor) -> None:
+    least, most = ridges.aminmax()
+    for end, word in ((least, "smaller"), (most, "larger")):
+        count = int((chosen == end).sum())
+        if count and least < most:
+            targets = f" for {count} of {len(chosen)} targets" if len(chosen) > 1 else ""
+            advice = f"try {word} ones"
+            warn(f"the best penalty, {float(end):g}, is at the end of ridges{targets}; {advice}")
+
+
+def delivered(
     name: str,
     result: RidgeCVResult,
     b_is_vector: bool,
@@ -174,5 +163,5 @@ def _delivered(
     if device.type == "mps":  # which lacks float64
         chosen, ridges, errors = chosen.float(), ridges.float(), errors.float()
     fields = (x, intercept, chosen, ridges, errors)
-    copies = tuple(t.to(device, copy=True).resolve_conj() for t in fields)
+    copies = tuple(t.to(device, copy=True).resolve_conj().contiguous() for t in fields)
     return RidgeCVResult(*raise_on_backward(name, copies, needing_grad))

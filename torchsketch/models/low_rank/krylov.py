@@ -15,12 +15,15 @@ from ...factors.condition import gaussian, triangular_inverse
 from ...ops import free_memory, torch_qr, wide_dtype
 from ...rows import OutOfRange, Problem
 from .convergence import ROUNDING, Convergence, Verdict
-from .operator import Operator, thin_product
+from .operator import LinearMap, thin_product
+from .wanted import Wanted
 
 # Thin blocks need the fewest products in all, and with fewer columns a product is bound by memory.
 _LEAST_WIDTH = 16
 # A first block has one column for so many wanted values.
 _VALUES_A_COLUMN = 4
+# That for an energy, whose rank is not known yet.
+_WIDTH_FOR_ENERGY = 32
 # A second, which has to hold any cluster, has a column for each value and so many more.
 _SPARE_COLUMNS = 8
 # A look at the basis costs its cube. So it grows by this factor between two looks,
@@ -29,6 +32,9 @@ _GROWTH_BETWEEN_LOOKS = 1.08
 _DEAR_LOOK = 400
 # A projection that amplifies rounding by no more than this for each column need not be repeated.
 _HARMLESS = 3
+# Unless A takes a vector of the block below this share of the largest: the rounding that is left
+# would then pass for a singular value.
+_LEAST_HARMLESS_SHARE = 1e-3
 # The third is for a block that lay in the span of the basis.
 _MOST_PROJECTIONS = 3
 
@@ -43,40 +49,44 @@ def first_width(rank: int) -> int:
     return max(_LEAST_WIDTH, -(-rank // _VALUES_A_COLUMN))
 
 
-def leading_vectors(A: Operator, rank: int, tol: float, seed: int) -> Tensor:
-    """n x rank, for an A with no fewer rows. Raises OutOfRange on NaN, Inf or overflow."""
+def leading_vectors(A: LinearMap, wanted: Wanted, norm: float, seed: int) -> Tensor | None:
+    """n x rank, for an A with no fewer rows. Raises OutOfRange on NaN, Inf or overflow.
+
+    An energy needs Frobenius's `norm` of A, and gives None if it takes most of the values.
+    """
     n = A.shape[1]
-    found = _iterate(A, rank, tol, min(first_width(rank), n), seed)
-    if found is None:
-        found = _iterate(A, rank, tol, min(rank + _SPARE_COLUMNS, n), seed)
-    assert found is not None
+    width = first_width(wanted.rank) if wanted.rank else _WIDTH_FOR_ENERGY
+    convergence = Convergence(wanted, norm, min(width, n), n, A.eps)
+    verdict, found = _iterate(A, convergence, seed)
+    while verdict is Verdict.NEEDS_WIDER_BLOCK:
+        width = max(convergence.rank + _SPARE_COLUMNS, width + 1)
+        convergence = Convergence(wanted, norm, min(width, n), n, A.eps)
+        verdict, found = _iterate(A, convergence, seed)
     return found
 
 
-def _iterate(A: Operator, rank: int, tol: float, width: int, seed: int) -> Tensor | None:
-    """None if a wider block is needed."""
+def _iterate(A: LinearMap, convergence: Convergence, seed: int) -> tuple[Verdict, Tensor | None]:
     n = A.shape[1]
-    convergence = Convergence(rank, tol, width, n, A.rows.eps)
-    next_look = float(rank)
-    for basis in _bases(A, width, seed):
+    next_look = float(convergence.rank)
+    for basis in _bases(A, convergence.width, seed):
         if basis.applied < min(n, next_look):
             continue
         growth = _GROWTH_BETWEEN_LOOKS ** (2 if basis.applied > _DEAR_LOOK else 1)
         next_look = basis.applied * growth
         B = _projection(basis)
         verdict = convergence.judge(B, basis.applied)
-        if verdict is Verdict.NEEDS_WIDER_BLOCK:
-            return None
         if verdict is Verdict.CONVERGED:
             rotation = convergence.right_vectors(B).mH.to(basis.Vh.dtype)
-            return (rotation.to(A.device, non_blocking=True) @ basis.Vh).mH
+            return verdict, (rotation.to(A.device, non_blocking=True) @ basis.Vh).mH
+        if verdict is not Verdict.GO_ON:
+            return verdict, None
     raise torch.linalg.LinAlgError(
-        f"the singular values did not reach tol = {tol:g} in the memory that is free; raise tol or "
-        "lower the rank"
+        f"the singular values did not reach tol = {convergence.tol:g} in the memory that is free; "
+        "raise tol or lower the rank"
     )
 
 
-def _bases(A: Operator, width: int, seed: int) -> Iterator[_Basis]:
+def _bases(A: LinearMap, width: int, seed: int) -> Iterator[_Basis]:
     """After each iteration. It ends early if the memory does."""
     n = A.shape[1]
     adjoint = A.adjoint()
@@ -100,7 +110,8 @@ def _bases(A: Operator, width: int, seed: int) -> Iterator[_Basis]:
                 storage = torch.cat([Vh, Vh.new_empty(min(2 * size, n) - applied, n)])
             W = adjoint @ U
             rest = W - V_new @ R.mH  # the largest part of what is to be projected out
-            V_new = _extension(Vh, rest, size - applied, (seed + applied) % 2**63)
+            may_skip = R.is_cpu and _is_far_from_rounding(R, blocks[0] if blocks else R)
+            V_new = _extension(Vh, rest, size - applied, (seed + applied) % 2**63, may_skip)
             storage[applied:size] = V_new.mH
             Vh = storage[:size]
             R = torch.cat([R, W.mH @ V_new], 1)
@@ -116,10 +127,14 @@ def _orthonormalised(Y: Tensor) -> tuple[Tensor, Tensor]:
     return Q.times(), R.to(Y.dtype)
 
 
-def _extension(Vh: Tensor, W: Tensor, width: int, seed: int) -> Tensor:
+def _is_far_from_rounding(R: Tensor, first_block: Tensor) -> bool:
+    return bool(R.diagonal().abs().min() >= _LEAST_HARMLESS_SHARE * first_block.abs().max())
+
+
+def _extension(Vh: Tensor, W: Tensor, width: int, seed: int, may_skip: bool) -> Tensor:
     """`width` orthonormal columns beyond V that hold the rest of W.
 
-    Faint noise fills in where there is no rest.
+    Faint noise fills in where there is no rest. With `may_skip`, one projection may be enough.
     """
     limits = torch.finfo(W.dtype)
     W = W / W.abs().max().clamp(min=limits.tiny)
@@ -128,7 +143,7 @@ def _extension(Vh: Tensor, W: Tensor, width: int, seed: int) -> Tensor:
         given = W
         Q, R = torch_qr(given - thin_product(Vh.mH, thin_product(Vh, given)))
         W = Q[:, :width]
-        if W.is_cpu and len(R) == given.shape[1] == width:
+        if may_skip and len(R) == given.shape[1] == width:
             inverse_norm = torch.linalg.vector_norm(triangular_inverse(R))
             if inverse_norm * torch.linalg.vector_norm(given) <= _HARMLESS * width:
                 break

@@ -1,141 +1,75 @@
-"""What `truncated_svd` and `pca` share: their checks, and the choice of a method by shape."""
+"""What `truncated_svd` and `pca` share: from leading vectors, or an iteration, to an SVD."""
 
-import math
-import numbers
-from typing import Any, NoReturn
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...factors.moments import Moments
-from ...factors.spectrum import Spectrum, spectrum_of
-from ...factors.summary import Form, summarise
-from ...ops import (
-    gram_beats_iteration,
-    has_fast_float64,
-    is_single,
-    no_autocast,
-    torch_qr,
-)
-from ...rows import OutOfRange, Rows, raise_if_not_finite, widened
-from ...sketches.arguments import integer
+from ...decompositions import qr
+from ...ops import full_precision, torch_qr, wide_dtype
+from ...rows import OutOfRange, Rows, widened
 from ...solvers.svd import SVDResult, svd
-from .krylov import first_width, leading_vectors
-from .operator import Operator, product_dtype_of
+from .krylov import leading_vectors
+from .operator import LinearMap
+from .wanted import Wanted
 
 # d n min(d, n) <= this: a full SVD is the fastest.
 _SMALL_WORK = 3e7
-# An iteration multiplies A or its adjoint by about _COLUMNS_A_VALUE rank + _MORE_COLUMNS columns.
-_COLUMNS_A_VALUE = 8
-_MORE_COLUMNS = 200
-# The eigenvectors of a Gram matrix cost as much as forming it from this many rows for each column.
-_ROWS_OF_EIGH = 16
-# Its eigenvalues are within this many eps of the largest.
-_GRAM_ROUNDING = 8
-
-
-def checked_rank(rank: Any, most: int) -> int:
-    return integer("rank", rank, 1, most)
-
-
-def checked_tolerance(tol: Any) -> float:
-    if not isinstance(tol, numbers.Real):
-        raise TypeError(f"tol must be a real number, not {tol!r}")
-    if not 0 <= float(tol) < 1:
-        raise ValueError(f"tol must be at least 0 and below 1, not {tol}")
-    return float(tol)
+# With at most this many singular values for each that is wanted, it beats an iteration.
+_VALUES_FOR_EACH = 3
+# The rounding of a product in float32 is usually up to so many eps of the largest value.
+PRODUCT_ROUNDING = 100
+# That of a long sparse sum can be ten times more. A value of so many eps is clear of it.
+_CLEAR_OF_ROUNDING = 2000
 
 
 def is_small(d: int, n: int) -> bool:
     return d * n * min(d, n) <= _SMALL_WORK
 
 
-def leading_by_gram(
-    rows: Rows, rank: int, tol: float, *, keeps_mean: bool
-) -> tuple[Moments, Spectrum] | None:
-    """None if the iteration is faster, or the Gram matrix is too coarse."""
-    for candidate in _rows_for_gram(rows, rank):
-        moments = summarise(candidate, Form.GRAM, keeps_mean=keeps_mean)
-        leading = _leading_of_gram(candidate, moments, rank, tol)
-        if leading is not None:
-            return moments, leading
-    return None
+def are_most_wanted(d: int, n: int, wanted: Wanted) -> bool:
+    return min(d, n) <= _VALUES_FOR_EACH * wanted.likely_rank(min(d, n))
 
 
-def _rows_for_gram(rows: Rows, rank: int) -> list[Rows]:
-    """The rows, with each precision of products in which a Gram matrix beats the iteration."""
-    candidates = [rows]
-    if _is_dense_on_cuda(rows) and is_single(rows.products):
-        float32_is_faster = is_single(product_dtype_of(rows)) and not has_fast_float64(rows.device)
-        # float64 resolves a spectrum that falls too far for float32.
-        candidates = [rows, widened(rows)] if float32_is_faster else [widened(rows)]
-    return [candidate for candidate in candidates if _suits_gram(candidate, rank)]
-
-
-def _is_dense_on_cuda(rows: Rows) -> bool:
-    return rows.device.type == "cuda" and not rows.is_sparse
-
-
-def _suits_gram(rows: Rows, rank: int) -> bool:
-    """On a CPU, both costs are counted as columns that A is multiplied by."""
-    task = rows.task()
-    d, n = task.d or 0, task.n
-    if d < n:
-        return False
-    of_iteration = _COLUMNS_A_VALUE * rank + _MORE_COLUMNS
-    if _is_dense_on_cuda(rows):
-        passes = of_iteration / first_width(rank)
-        return gram_beats_iteration(d, n, passes, rows.dtype, product_dtype_of(rows), rows.device)
-    # The Gram matrix of a sparse A costs next to nothing, and so do its products.
-    of_eigh = _ROWS_OF_EIGH * n if rows.is_sparse else _ROWS_OF_EIGH * n * n / d
-    of_gram = (of_eigh if rows.is_sparse else n + of_eigh) / 2
-    return of_gram <= of_iteration
-
-
-def _leading_of_gram(rows: Rows, moments: Moments, rank: int, tol: float) -> Spectrum | None:
-    """None if the Gram matrix is not finite, or too coarse for the tolerance."""
-    if not moments.scatter.column_squares().sum().isfinite():
-        return None
-    leading = spectrum_of(moments.scatter).select(slice(rank))
-    largest = leading.squares[0]
-    norm_before_centring = largest
-    if moments.mean is not None:
-        norm_before_centring = (
-            largest + moments.mean.weight * moments.mean.offset.abs().square().sum()
-        )
-    d = rows.d or 1
-    limits = torch.finfo(rows.wide if rows.is_sparse else rows.products)
-    underflow = limits.tiny * d / limits.eps
-    noise = _GRAM_ROUNDING * limits.eps * norm_before_centring + underflow
-    if rows.is_sparse:  # whose sums are plain
-        noise = noise * math.sqrt(d)
-    return leading if noise <= max(tol * leading.squares[-1], rows.eps**2 * largest) else None
-
-
-def projected_svd(A: Operator, V: Tensor) -> SVDResult:
-    """The SVD of A V V^H."""
-    V = torch_qr(V.to(A.rows.wide)).Q  # to the last digit, whatever the products were made in
-    with no_autocast(A.device):
+def svd_from_vectors(A: LinearMap, vectors: Tensor) -> SVDResult:
+    """The SVD of A projected on these vectors of its shorter side."""
+    if A.shape[0] < A.shape[1]:
+        V, S, Uh = svd_from_vectors(A.adjoint(), vectors)
+        return SVDResult(Uh.mH, S, V.mH)
+    V = torch_qr(vectors.to(wide_dtype(A.dtype))).Q  # to the last digit, however they were made
+    with full_precision(A.device):
         Y = A @ V.to(A.dtype)
-    if not Y.abs().max().isfinite():
-        raise_too_large(A.rows)
-    U, S, rotation = svd(Y)
+    try:
+        # LAPACK takes a small one, and in float32 loses small rows beside a large one.
+        U, S, rotation = svd(Y.to(V.dtype) if qr.is_small(Y) else Y)
+    except torch.linalg.LinAlgError:
+        A.raise_not_finite()
     return SVDResult(U, S, rotation.to(V.dtype) @ V.mH)
 
 
-def svd_by_iteration(A: Operator, rank: int, tol: float, seed: int) -> SVDResult:
-    if A.shape[0] < A.shape[1]:
-        V, S, Uh = svd_by_iteration(A.adjoint(), rank, tol, seed)
-        return SVDResult(Uh.mH, S, V.mH)
+def svd_by_iteration(A: LinearMap, wanted: Wanted, norm: float, seed: int) -> SVDResult | None:
+    """`norm` is Frobenius's, and only for an energy. None if that turns out to need most values."""
+    tall = A.adjoint() if A.shape[0] < A.shape[1] else A
     try:
-        with no_autocast(A.device):
-            V = leading_vectors(A, rank, tol, seed)
+        with full_precision(A.device):
+            vectors = leading_vectors(tall, wanted, norm, seed)
     except OutOfRange:
-        raise_too_large(A.rows)
-    return projected_svd(A, V)
+        A.raise_not_finite()
+    return None if vectors is None else svd_from_vectors(A, vectors)
 
 
-def raise_too_large(rows: Rows) -> NoReturn:
-    """Or names the NaN, if that is the cause."""
-    raise_if_not_finite(rows)
-    raise torch.linalg.LinAlgError(f"the result is too large for {rows.dtype}; rescale A") from None
+def svd_of_rows(
+    rows: Rows, as_map: Callable[[Rows], LinearMap], wanted: Wanted, norm: float, seed: int
+) -> SVDResult | None:
+    """By iteration. Products in float32 give way to float64 where they are too coarse."""
+    if rows.products != rows.wide and wanted.tol >= PRODUCT_ROUNDING * rows.eps:
+        found = svd_by_iteration(as_map(rows), wanted, norm, seed)
+        if found is None or found.S[-1] >= _CLEAR_OF_ROUNDING * rows.eps * found.S[0]:
+            return found
+    return svd_by_iteration(as_map(widened(rows)), wanted, norm, seed)
+
+
+def signs_of(Vh: Tensor) -> Tensor:
+    """Those of the largest entry of each row, as a column."""
+    largest = Vh.take_along_dim(Vh.abs().argmax(-1, keepdim=True), -1)
+    return torch.where(largest == 0, 1, largest.sgn())

@@ -1,149 +1,163 @@
-"""Exact leave-one-out errors, r / (1 - h), for every penalty from one spectrum.
+"""Exact leave-one-out errors of a tall A: r / (1 - h), for every penalty in one pass.
 
-r is the residual of a row under the fit to all rows, and h is its leverage.
+r is the residual of a row under the fit to all rows, and h is its leverage. Both cancel where h is
+near one. The few such rows are set against a fit to the others, which takes a second pass.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ...factors.gram import Gram
-from ...factors.moments import Moments
-from ...factors.spectrum import Spectrum
+from ...factors.mean import Mean
+from ...factors.moments import has_large_mean
+from ...factors.summary import Form, Summary, summarise
+from ...factors.tsqr import Triangle
+from ...inputs import is_sparse
 from ...ops import product_dtype
-from ...rows import Block, Rows
+from ...rows import Block, Rows, joined, product, widened
+from . import precision_matrix
+from .bands import Band, bands, squared, whitened
+from .grid import Penalties
+from .held_out import side_by_side, times
+from .primal import Primal
+from .validator import Declined
 
-# Above this leverage, 1 - h has to be summed from terms that do not cancel.
-_HIGH_LEVERAGE = 0.9
-# Products in float32 will do while no penalised square is below this share of the largest,
-_FLOAT32_SHARE = 1e-5
-# and all squares are within this factor of 1.
-_FLOAT32_RANGE = 1e20
-# Their rounding may also change a sum of squared residuals by at most this share of it.
-_FLOAT32_ERROR = 2.5e-6
-# Numbers that the residuals of some penalties may hold at once, beyond those of the block.
-_HELD = 2**21
-# 1 - h counts as zero below this times sqrt(directions) roundings.
-_NOISE = 16
-
-
-def squared(t: Tensor) -> Tensor:
-    return (t * t.conj()).real
-
-
-def rounding_of_leverage(low: Tensor, high: Tensor, by_gram: bool) -> Tensor:
-    """From the least and the largest square of the spectrum."""
-    return torch.finfo(torch.float64).eps * (high / low) ** (1 if by_gram else 0.5)
+_EPS = torch.finfo(torch.float64).eps
+# A row is set apart if 1 - h is below the first, and may be so up to the second.
+_LEAST_SLACK = 1e-3
+_AMPLE_SLACK = 0.1
+# Products in float32 will do while their rounding is at most this share of the residuals,
+_FLOAT32_ERROR = 1e-5
+# and this share of a leverage, in rows whose leverage is at most the next,
+_FLOAT32_LEVERAGE_ERROR = 1e-4
+_FLOAT32_LEVERAGE = 0.05
+# and the norms of the columns are within this factor of 1.
+_FLOAT32_RANGE = 1e12
 
 
-class Unpenalised(NamedTuple):
-    """Some rows under the fit with no penalty, for centred rows U diag(sigma) V^H."""
-
-    U: Tensor  # their rows of it
-    residuals: Tensor
-    slack: Tensor  # 1 - h
-
-
-def errors_by_complement(
-    fit: Unpenalised, squares: Tensor, U_b: Tensor, ridges: Tensor, rounding: Tensor | float
-) -> Tensor:
-    """Adds to r and to 1 - h what each penalty gives back, so that nothing cancels.
-
-    Both are exactly zero without a penalty, for a row that alone carries a direction.
-    """
-    U = fit.U
-    is_alone = fit.slack <= _NOISE * rounding * math.sqrt(max(U.shape[1], 1))
-    residuals = fit.residuals * ~is_alone.unsqueeze(1)
-    slack = fit.slack * ~is_alone
-    U_squared = squared(U)
-    errors = []
-    for ridge in ridges:
-        given_back = ridge / (squares + ridge)
-        r = residuals + U @ (given_back.unsqueeze(1) * U_b)
-        one_minus_h = slack + U_squared @ given_back
-        errors.append(squared(r / one_minus_h.unsqueeze(1)).sum(0))
-    return torch.stack(errors)
-
-
-def _is_close_fit(rows: Rows, whole: Moments, spectrum: Spectrum, least_ridge: Tensor) -> bool:
-    """Whether some residuals are too small beside the terms that cancel in them, for float32.
-
-    With e = |rounding of r| / |r|, a sum of squares over d rows is off by about e / sqrt(d) + e^2.
-    """
-    b_squares = whole.scatter.column_squares()[rows.n :]
-    explained = (squared(spectrum.A_b) / spectrum.squares.unsqueeze(1)).sum(0)
-    terms = b_squares + spectrum.squares.sum() * squared(spectrum.coordinates(least_ridge)).sum(0)
-    allowed = min(_FLOAT32_ERROR**2 * (rows.d or 1), _FLOAT32_ERROR)
-    return bool((rows.eps**2 * terms > allowed * (b_squares - explained)).any())
-
-
-class LeaveOneOut:
-    """For a tall A."""
-
-    def __init__(
-        self, rows: Rows, whole: Moments, spectrum: Spectrum, ridges: Tensor, weight: float
-    ) -> None:
-        self._rows = rows
-        self._mean = whole.mean
-        self._spectrum = spectrum
-        self._ridges = ridges
+class LeaveOneOut(Primal):
+    def __init__(self, rows: Rows, form: Form, intercept: bool, weight: float) -> None:
+        super().__init__(rows, summarise(widened(rows), form, keeps_mean=intercept))
         self._weight = weight
-        low, high = (spectrum.squares if len(spectrum.squares) else ridges[:1]).aminmax()
-        self._rounding = rounding_of_leverage(low, high, isinstance(whole.scatter, Gram))
-        in_range = low > 1 / _FLOAT32_RANGE and high < _FLOAT32_RANGE
-        self._products = rows.wide
-        is_well_conditioned = in_range and low + ridges.min() >= _FLOAT32_SHARE * high
-        if is_well_conditioned and not _is_close_fit(rows, whole, spectrum, ridges.min()):
-            self._products = product_dtype(spectrum.V.new_empty(0, dtype=rows.dtype))
-        self._V = spectrum.V.to(self._products)
-        self._A_b = spectrum.A_b.to(self._products)
-        inverses = 1 / (spectrum.squares.unsqueeze(1) + ridges)
-        self._inverses = inverses.to(self._products.to_real())  # (directions, penalties)
+        self._keeps_sparse = rows.is_sparse and not has_large_mean(self.whole).any()
 
-    def summed_errors(self) -> Tensor:
-        """The weighted squares, of shape (penalties, m), in one pass."""
-        total = self._ridges.new_zeros(len(self._ridges), self._rows.m)
-        for block in self._rows.dense_blocks():
-            is_high = self._add_usual_rows(block, total)
-            if is_high.any():
-                total += self._of_high_rows(block.select(is_high))
-        return total
+    def errors(self, penalties: Penalties) -> Tensor:
+        all_bands = list(bands(self.whole.scatter, penalties.roots, self.tolerance))
+        least = all_bands[0]
+        terms = self._terms(least)
+        products = self._dtype_of_products(least, terms)
+        slack = min(max(least.rounding / self.tolerance, _LEAST_SLACK), _AMPLE_SLACK)
 
-    def _centred(self, block: Block, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        """Weighted A and b, and the leverage that the intercept gives each row."""
-        A, b, weights, _ = block
-        of_intercept = torch.zeros(len(A), dtype=dtype.to_real(), device=A.device)
-        if self._mean is not None:
-            n = A.shape[1]
-            A = self._mean.columns(slice(n)).centre(A, dtype)
-            b = self._mean.columns(slice(n, None)).centre(b, dtype)
-            of_intercept += (1 if weights is None else weights) / self._weight
-        A, b, _, _ = Block(A, b, weights).weighted(dtype)
-        return A, b, of_intercept
+        total = penalties.values.new_zeros(len(penalties.values), self.rows.m)
+        marks = []
+        for block in self._blocks():
+            if products == self.rows.wide:
+                is_high = self._add_rows(total, block, all_bands, products, 1 - slack)
+            else:
+                is_high = self._add_rows(total, block, all_bands, products, _FLOAT32_LEVERAGE)
+                if is_high.any():
+                    rest = block.select(is_high)
+                    still_high = self._add_rows(total, rest, all_bands, self.rows.wide, 1 - slack)
+                    is_high = is_high.masked_scatter(is_high, still_high)
+            marks.append(is_high)
+        if torch.cat(marks).any():
+            total += self._of_high_rows(marks, penalties.roots)
 
-    def _add_usual_rows(self, block: Block, total: Tensor) -> Tensor:
-        """Returns the rows that it left out, for their high leverage."""
-        A, b, of_intercept = self._centred(block, self._products)
-        A_V = A @ self._V
-        leverages = torch.addmm(of_intercept.unsqueeze(1), squared(A_V), self._inverses)
-        is_high = leverages.amax(1) > _HIGH_LEVERAGE
-        factors = ((1 - leverages) ** -2).masked_fill_(is_high.unsqueeze(1), 0)
-        step = max(_HELD // (max(A_V.shape) * max(b.shape[1], 1)), 1)
-        for first in range(0, len(self._ridges), step):
-            some = slice(first, first + step)
-            coordinates = self._inverses[:, some, None] * self._A_b.unsqueeze(1)
-            fitted = (A_V @ coordinates.flatten(1)).view(len(A), *coordinates.shape[1:])
-            r = fitted.sub_(b.unsqueeze(1))  # (rows, penalties, m)
-            terms = squared(r) if r.is_complex() else r.square_()
-            total[some] += terms.mul_(factors[:, some, None]).sum(0)
+        is_gram = not isinstance(self.whole.scatter, Triangle)
+        if is_gram and not (_EPS * least.rounding * terms <= self.tolerance**2 * total).all():
+            raise Declined  # the fit is closer than a Gram matrix gives x
+        return total / self._weight
+
+    def _blocks(self) -> Iterator[Block]:
+        for block in self.rows.blocks():
+            for part in block.split(self.rows.height()):
+                yield part if self._keeps_sparse else part.dense()
+
+    def _terms(self, band: Band) -> Tensor:
+        """The squares of all that cancels in the residuals of each target."""
+        squares = self.whole.scatter.column_squares()
+        n = self.rows.n
+        return squares[n:] + squares[:n] @ squared(band.V) @ band.z_squares
+
+    def _dtype_of_products(self, band: Band, terms: Tensor) -> torch.dtype:
+        rows = self.rows
+        squares = self.whole.scatter.column_squares()
+        residuals = squares[rows.n :] - band.z_squares.sum(0)
+        sizes = torch.cat([squares[squares > 0], squared(band.V).amax().reciprocal().view(1)])
+        in_range = (sizes.log().abs() <= 2 * math.log(_FLOAT32_RANGE)).all()
+        amplification = (squares[: rows.n] @ squared(band.V)).mean().sqrt()
+        is_fine = rows.eps * amplification <= _FLOAT32_LEVERAGE_ERROR
+        is_loose = (rows.eps**2 * terms <= _FLOAT32_ERROR**2 * residuals).all()
+        if rows.is_sparse or not (in_range & is_fine & is_loose):
+            return rows.wide
+        return product_dtype(band.V.new_empty(0, dtype=rows.dtype))
+
+    def _add_rows(
+        self, total: Tensor, block: Block, all_bands: list[Band], dtype: torch.dtype, most: float
+    ) -> Tensor:
+        """Leaves out the rows whose leverage is above `most`, and returns which."""
+        mean = self.whole.mean
+        A, b, _, _ = _centred(block, mean, dtype)
+        weights = total.new_ones(block.height) if block.weights is None else block.weights
+        of_intercept = (weights * (mean is not None) / self._weight).to(dtype.to_real())
+
+        is_high = None
+        done = 0
+        for band in all_bands:
+            V = band.V.to(dtype)
+            A_V = product(A, V)
+            if is_sparse(A) and mean is not None:
+                A_V.addr_(weights.sqrt().to(dtype), mean.value[: len(V)] @ V, alpha=-1)
+            shrinkage = band.shrinkage().to(dtype.to_real())
+            leverages = torch.addmm(of_intercept.unsqueeze(1), squared(A_V), shrinkage)
+            is_high = leverages[:, 0] > most if is_high is None else is_high
+            factors = ((1 - leverages) ** -2).masked_fill_(is_high.unsqueeze(1), 0)
+            first = 0
+            for coordinates in side_by_side(shrinkage, band.z.to(dtype), block.height):
+                r = times(A_V, coordinates).sub_(b.unsqueeze(1))  # (rows, penalties, m)
+                count = r.shape[1]
+                squares = squared(r) if r.is_complex() else r.square_()
+                squares.mul_(factors[:, first : first + count, None])
+                total[done + first : done + first + count] += squares.sum(0)
+                first += count
+            done += first
+        assert is_high is not None
         return is_high
 
-    def _of_high_rows(self, block: Block) -> Tensor:
-        squares, V, A_b = self._spectrum
-        A, b, of_intercept = self._centred(block, V.dtype)
-        U = A @ V / squares.sqrt()
-        U_b = A_b / squares.sqrt().unsqueeze(1)
-        fit = Unpenalised(U, residuals=b - U @ U_b, slack=1 - of_intercept - squared(U).sum(1))
-        return errors_by_complement(fit, squares, U_b, self._ridges, self._rounding)
+    def _of_high_rows(self, marks: list[Tensor], roots: Tensor) -> Tensor:
+        """The fit to the others is their prior: x = W (z + u), with a unit penalty on u."""
+        summary = Summary(widened(self.rows), Form.TRIANGLE, keeps_mean=self.whole.mean is not None)
+        high_rows = []
+        for block, is_high in zip(self._blocks(), marks, strict=True):
+            summary.add(block.dense().select(~is_high))
+            high_rows.append(block.dense().select(is_high))
+        high = joined(high_rows)
+        mean, others = summary.moments()
+        assert isinstance(others, Triangle)
+
+        has_others = mean is not None and bool(mean.weight > 0)
+        A, b, _, _ = _centred(high, mean if has_others else self.whole.mean, self.rows.wide)
+        ones = A.new_ones(len(A)) if high.weights is None else high.weights.sqrt().to(A.dtype)
+        errors = []
+        for root in roots:
+            W, z, _ = whitened(others, root, drops_rounding=False)
+            A_W = A @ W
+            adjoint = A_W.mH
+            if mean is not None and has_others:  # whose mean is the prior of the intercept
+                adjoint = torch.cat([adjoint, (ones / mean.weight.sqrt()).unsqueeze(0)])
+            free_row = None if mean is None or has_others else ones.real
+            T = precision_matrix.graded_factor(adjoint, 1.0, free_row)
+            errors.append(precision_matrix.held_out_squares(T, b - A_W @ z, None, is_graded=True))
+        return torch.stack(errors)
+
+
+def _centred(block: Block, mean: Mean | None, dtype: torch.dtype) -> Block:
+    """And weighted. A sparse A keeps its mean."""
+    A, b, weights, _ = block
+    if mean is not None:
+        n = A.shape[1]
+        A = A if is_sparse(A) else mean.columns(slice(n)).centre(A, dtype)
+        b = mean.columns(slice(n, None)).centre(b, dtype)
+    return Block(A, b, weights).weighted(dtype)
