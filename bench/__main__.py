@@ -16,8 +16,10 @@ import torch
 from torchsketch.ops import binaries
 
 from . import (
+    accumulator,
     factorisations,
     large,
+    layers,
     models,
     shapes,
     sketches,
@@ -52,6 +54,8 @@ SECTIONS = {
     "factorisations": factorisations.times,
     "low-rank": models.low_rank,
     "ridge-cv": models.ridge_cv,
+    "accumulator": accumulator.times,
+    "layers": layers.times,
     "growth": large.growth,
     "file": large.from_file,
 }
@@ -63,7 +67,7 @@ def _machine(device: torch.device) -> dict[str, Any]:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     models = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
-    packages = {"torchsketch", "numpy", "scipy", "scikit_learn", "himalaya"}
+    packages = {"torchsketch", "numpy", "scipy", "scikit_learn"}
     packages |= {"fht_cpu", "fast_hadamard_transform"}
     installed = {d.name.replace("-", "_"): d.version for d in metadata.distributions()}
     return {

@@ -208,7 +208,7 @@ def speed_map(run: Run) -> None:
 
 def _sparse_matrices(run: Run) -> Iterator[tuple[str, Any]]:
     shrink = 1 if run.preset.flops > 1e9 else 10
-    for d, n, density in ((10**6, 500, 0.01), (200_000, 2000, 0.005)):
+    for d, n, density in ((10**6, 500, 0.01), (200_000, 2000, 0.005), (500_000, 5000, 0.002)):
         d, n, density = d // shrink**2, n // shrink, density * shrink
         A = scipy.sparse.random_array((d, n), density=density, format="csr", rng=0)
         yield f"{d} x {n} at {100 * density:g}%", A
@@ -217,14 +217,19 @@ def _sparse_matrices(run: Run) -> Iterator[tuple[str, Any]]:
     yield f"{d} x {n}, the same with uneven counts", _dummies(d, n, uneven=True)
 
 
+def _by_iteration(name: str, A: Any, b: Tensor) -> Tensor:
+    solve = getattr(scipy.sparse.linalg, name)
+    return torch.from_numpy(solve(A, b.numpy(), atol=1e-14, btol=1e-14)[0])
+
+
 def sparse(run: Run) -> None:
     for label, host in _sparse_matrices(run) if run.dtype == torch.float64 else ():
         arrays = host.indptr, host.indices, host.data
         A = torch.sparse_csr_tensor(*arrays, host.shape, check_invariants=True).to(run.device)
         b = A @ normal(run, A.shape[1], 1)[:, 0] + 0.1 * normal(run, A.shape[0], 1)[:, 0]
-        lsqr = partial(scipy.sparse.linalg.lsqr, host, b.cpu().numpy(), atol=1e-14, btol=1e-14)
-        cases = {OURS: partial(solution, A, b), "lsqr": lambda f=lsqr: torch.from_numpy(f()[0])}
-        run.time("sparse solve", cases, fits(A, b), label=label)  # type: ignore[arg-type]
+        cases: dict[str, Work] = {OURS: partial(solution, A, b)}
+        cases |= {name: partial(_by_iteration, name, host, b.cpu()) for name in ("lsqr", "lsmr")}
+        run.time("sparse solve", cases, fits(A, b), label=label)
 
 
 def crossover(run: Run) -> None:

@@ -1,4 +1,4 @@
-"""One pass over realistic float32 rows: a generator to `streaming.lstsq`, and `lstsq_ex`."""
+"""Realistic float32 rows, by `lstsq`, by `lstsq_ex`, and as a generator to `streaming.lstsq`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,7 @@ from torch import Tensor
 import torchsketch as ts
 
 from .optional import optional
-from .problems import fits, normal, realistic
+from .problems import fits, normal, realistic, solution
 from .run import Run, Work
 from .shapes import OURS
 
@@ -51,13 +51,14 @@ def _without_waiting(A: Tensor, b: Tensor) -> Tensor:
 def one_pass(run: Run) -> None:
     if run.dtype != torch.float32 or run.device.type != "cpu":
         return
-    heights, n = ((20_000, 100_000), 768) if run.preset.flops > 1e9 else ((2000,), 24)
-    for d in heights:
+    is_full = run.preset.flops > 1e9
+    for d, n in ((20_000, 768), (100_000, 768), (500_000, 128)) if is_full else ((2000, 24),):
         A = realistic(run, d, n)
         weights = torch.rand(d, dtype=torch.float64)
         for m in (10, n):
             b = A @ normal(run, n, m) + normal(run, d, m)
             ours: dict[str, tuple[Callable[..., Tensor], tuple[Tensor, ...]]] = {
+                "lstsq": (solution, (A, b)),
                 "a generator": (_from_generator, (A, b)),
                 "a generator with weights": (_from_generator, (A, b, weights)),
                 "lstsq_ex": (_without_waiting, (A, b)),

@@ -13,13 +13,16 @@ Rows = dict[str, Callable[[int], float]]
 _LABELLED = {
     "shape": "lstsq",
     "ridges": "lstsq with a ridge for each column and a free intercept",
-    "one pass": "one pass over realistic rows",
+    "one pass": "realistic rows",
     "sparse solve": "sparse lstsq",
     "crossover": "sketch_and_precondition, ill-conditioned",
     "gradient": "lstsq, forward and backward",
     "factorisation": "factorisations, κ = 1e6",
-    "low rank": "truncated_svd and pca",
-    "ridge_cv": "ridge_cv, 15 penalties",
+    "low rank": "truncated_svd",
+    "pca": "pca",
+    "ridge_cv": "ridge_cv, 30 penalties",
+    "accumulator": "Accumulator, with its solve",
+    "layer": "along the last axis",
     "other factorisation": "factorisations of other shapes",
 }
 
@@ -126,6 +129,11 @@ def _others(r: Results) -> Iterator[tuple[str, float]]:
         yield "the same in 200 pieces: time over that", get("pieces") / get("whole")
         share = r.get("memory", "pieces", k=case["k"]) / (16 * case["d"] * r.item)
         yield "the same: extra memory, % of the pieces", 100 * share
+    for case in r.select("pca error"):
+        label = (
+            f"pca, {case['label']}, {case['name']}: largest error of a variance, parts a million"
+        )
+        yield label, 1e6 * case["value"]
     for condition in r.values("growth", "condition"):
         get = partial(r.get, "growth", condition=condition)
         yield f"lstsq, κ = {condition:.0e}: time at 10 d over time at d", get("10 d") / get("1 d")

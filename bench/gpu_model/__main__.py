@@ -82,7 +82,8 @@ def _priced(call: Call) -> dict[str, Any]:
                 if call.peer is not None:
                     records["peer"] = replay(call.peer, call.meta_arguments(), {})
             for side, record in records.items():
-                found[card.key][side].append(price(record, card, tf32)._asdict())
+                # Our own products are kept from TF32.
+                found[card.key][side].append(price(record, card, tf32 and side == "peer")._asdict())
     return {"bytes": call.meta_arguments()[0].nbytes, **found}
 
 

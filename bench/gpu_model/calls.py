@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 import torchsketch as ts
-from torchsketch.ops import SolveLimits, cuda, tsqr_solve
+from torchsketch.least_squares.by_kernel import GRAM_INVERSE_NORM
+from torchsketch.ops import SolveLimits, batched_qr, cuda, tsqr_solve
+from torchsketch.plan import Route, Task, plan
 
 from ..problems import normal, realistic, worsen
 
@@ -157,8 +159,15 @@ def _residual(A: Tensor, b: Tensor) -> Tensor:
 
 
 def _fold(A: Tensor, b: Tensor) -> Any:
-    """With its solve, and no refinement."""
-    return tsqr_solve(A, b, None, None, SolveLimits(math.inf, math.inf, 0.0, 0.0, 0.0))
+    """With its solve and no refinement, after a Gram matrix where the plan tries one."""
+    *batch, d, n = A.shape
+    task = Task(d, n, b.shape[-1], A.dtype, A.device, members=batch[0] if batch else None)
+    gram = GRAM_INVERSE_NORM if Route.NATIVE_GRAM in plan(task).routes else 0.0
+    return tsqr_solve(A, b, None, None, SolveLimits(math.inf, math.inf, 0.0, 0.0, gram))
+
+
+def _qr(A: Tensor, _: Tensor) -> Any:
+    return batched_qr(A, makes_diagonal_positive=True)
 
 
 def _kernels() -> list[Call]:
@@ -176,6 +185,8 @@ def _kernels() -> list[Call]:
         *(Call("residual", _residual, dtype, (d, 128)) for dtype in (torch.float64, torch.float32)),
         *(Call("fold", _fold, torch.float64, (d, n)) for n in (8, 16, 32)),
         Call("fold", _fold, torch.float32, (2**16, 64, 8)),
+        Call("qr", _qr, torch.float32, (2**16, 64, 8)),
+        Call("qr", _qr, torch.float64, (2**13, 128, 32)),
     ]
 
 

@@ -23,6 +23,8 @@ class Card(NamedTuple):
     float32_flops: float
     tf32_flops: float
     half_flops: float
+    int8_flops: float
+    shared_bytes: int  # that a block can opt in to
 
     def flops(self, dtype: torch.dtype, tf32: bool = False) -> float:
         if dtype.itemsize == 2:
@@ -46,6 +48,8 @@ H100 = Card(
     float32_flops=67e12,
     tf32_flops=495e12,
     half_flops=990e12,
+    int8_flops=1979e12,
+    shared_bytes=227 * 1024,
 )
 RTX_4090 = Card(
     key="rtx4090",
@@ -59,6 +63,8 @@ RTX_4090 = Card(
     float32_flops=83e12,
     tf32_flops=83e12,
     half_flops=165e12,
+    int8_flops=660e12,
+    shared_bytes=99 * 1024,
 )
 CARDS = (H100, RTX_4090)
 
@@ -76,7 +82,11 @@ KERNEL_START_SECONDS = 10 * MICROSECOND  # a guess at what the timer's slope lea
 # Shares of the peak flops.
 PRODUCT_SHARE = 0.8  # cuBLAS is commonly reported to reach 0.6 to 0.8 on large shapes
 TRIANGULAR_SHARE = 0.5  # a guess, for trsm and potrf
+INT8_SHARE = 0.7  # the middle of that range, since no peer has such a product
 REFLECTION_SHARE = 0.25  # a guess, for geqrf, LU, and the reductions of eigh and the SVD
+
+# A guess at cuBLAS's tile for int8. A last wave of tiles takes as long as a full one.
+INT8_TILE = 128
 
 # A factorisation of modest order is a chain of short kernels, and so takes a time for each column.
 SUBSTITUTION_COLUMN_SECONDS = 0.1 * MICROSECOND  # flagos-ai/FlagGems 5011: 53 for two of order 256

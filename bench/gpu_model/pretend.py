@@ -8,7 +8,8 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
-from torchsketch.ops import costs
+from torchsketch.least_squares import small
+from torchsketch.ops import costs, gram_check
 
 from .cards import Card
 
@@ -55,12 +56,16 @@ def pretending(card: Card) -> Iterator[None]:
         "torch.cuda.memory_allocated": 0,
         "torch.cuda.mem_get_info": (int(card.memory_bytes),) * 2,
         "torchsketch.ops.cuda.obstacle": "",
+        "torchsketch.ops.tf32.guard_works": True,
+        "torchsketch.ops.costs.shared_bytes_of": card.shared_bytes,
     }
     torch._C._ensureCUDADeviceGuardSet()
     with ExitStack() as stack:
         for name, answer in answers.items():
             stack.enter_context(patch(name, return_value=answer))
-        stack.callback(costs.rates_of.cache_clear)
+        stack.enter_context(patch.dict(gram_check._verdicts, {DEVICE: True}))
+        for cached in (costs.rates_of, small._limits, small._gram_options):
+            stack.callback(cached.cache_clear)
         stack.callback(torch._C._set_only_lift_cpu_tensors, torch._C._only_lift_cpu_tensors())
         torch._C._set_only_lift_cpu_tensors(True)  # or `torch.tensor` would go round the recorder
         yield

@@ -5,6 +5,7 @@ that the host reads from the device. The replay has the full size, but meta tens
 those answers in turn.
 """
 
+import functools
 import sys
 import weakref
 from collections import defaultdict
@@ -18,9 +19,11 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
+from torchsketch.ops import cuda
 from torchsketch.plan import Task
 from torchsketch.rows import Rows
 
+from .in_torch import IN_TORCH
 from .pretend import OnGpu
 
 # Our ops that are written in torch's, and so are recorded as those.
@@ -191,12 +194,6 @@ class Recorder(TorchDispatchMode):
         return OnGpu(t)
 
 
-def _residual_sums(A: Tensor, b: Tensor | None, x: Tensor, weights: Tensor | None) -> Tensor:
-    r = (0 if b is None else b) - A.double() @ x
-    weighted = r if weights is None else weights.unsqueeze(-1) * r
-    return torch.cat([A.double().mT @ weighted, (r * weighted).sum(-2, keepdim=True)], -2)
-
-
 class _Rehearsal(Recorder):
     home = "cpu"
 
@@ -206,8 +203,8 @@ class _Rehearsal(Recorder):
 
     def compute(self, op: Any, args: Any, kwargs: Any, *, is_read: bool) -> Any:
         name = op.overloadpacket.__name__
-        if name == "_residual_sums_cuda":
-            op = _residual_sums
+        if name in IN_TORCH:
+            op = IN_TORCH[name]
         elif name.endswith("_cuda"):
             op = getattr(torch.ops.sketch, name.removesuffix("_cuda"))
         kwargs.pop("driver", None)  # which only CUDA has
@@ -279,6 +276,8 @@ def rehearse(work: Callable[..., Any], arguments: Sequence[Tensor], d: int, m: i
     with (
         patch.object(Rows, "task", task),
         patch("torchsketch.decompositions.qr._LEAST_BYTES", 1),  # as at full size, all are large
+        patch("torchsketch.ops.gram_slices.suits", return_value=True),  # and tall
+        patch("torchsketch.ops.gram_slices.sums", functools.partial(cuda.native, "gram")),
         _Rehearsal() as rehearsal,
     ):
         work(*wrapped)

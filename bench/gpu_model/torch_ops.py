@@ -66,6 +66,16 @@ def _product(op: Op, card: Card, tf32: bool) -> Cost:
     return _bounded(card, bytes_of(op), 2 * entries * depth, rate, launches)
 
 
+def _integer_product(op: Op, card: Card) -> Cost:
+    """The left factor is a part of the right one."""
+    right, result = op.inputs[1], op.outputs[0]
+    tiles = math.prod(math.ceil(size / cards.INT8_TILE) for size in result.shape)
+    slots = math.ceil(tiles / card.multiprocessors) * card.multiprocessors
+    flops = 2 * slots * cards.INT8_TILE**2 * right.shape[0]
+    rate = cards.INT8_SHARE * card.int8_flops
+    return _bounded(card, right.nbytes + result.nbytes, flops, rate, launches=1)
+
+
 def _chain(op: Op, card: Card, flops: float, share: float, chain_seconds: float) -> Cost:
     """The short kernels of the chain do not overlap with the large ones. torch copies first."""
     rate = share * card.flops(op.inputs[0].dtype)
@@ -146,6 +156,7 @@ def _svd(op: Op, card: Card) -> Cost:
 
 _PRODUCTS = ("mm", "bmm", "mv", "dot", "vdot", "addmm", "baddbmm", "addmv")
 _ALGEBRA: dict[str, Callable[[Op, Card], Cost]] = {
+    "_int_mm": _integer_product,
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _substitution,
     "cholesky_solve": _substitution,

@@ -96,7 +96,7 @@ def test_the_choice_of_route_has_the_figures_of_the_model(card, rates):
     assert rates.bytes_a_second == card.achievable_bytes
     for n in (8, 16, 32):
         expected = modelled("kernels", f"fold, float64 2^21 x {n}")
-        assert costs.fold_seconds(rates, 2**21, n, 1) == pytest.approx(expected, rel=0.15)
+        assert costs.tsqr_seconds(rates, 2**21, n, 1) == pytest.approx(expected, rel=0.15)
     for n in (32, 128, 256):
         expected = modelled("calls", f"lstsq, float64 2^21 x {n}")
         found = costs.gram_seconds(rates, 2**21, n, 1, torch.float64)
@@ -122,5 +122,6 @@ def test_which_cards_have_fast_float64(monkeypatch, name, capability, is_fast):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
     monkeypatch.setattr(costs, "rates_of", costs.rates_of.__wrapped__)
     device = torch.device("cuda")
-    assert costs.fold_beats_gram(2**21, 16, 1, torch.float32, device) == is_fast
-    assert costs.fold_beats_gram(2**12, 16, 1, torch.float32, device)
+    assert costs.is_float64_slow(device) != is_fast
+    assert costs.bytes_beat_doubles(16, device) != is_fast
+    assert costs.tsqr_beats_gram(2**12, 16, 1, torch.float32, device)
