@@ -1,5 +1,5 @@
 # Every target but gpu-check first installs what it needs, and no more, into .venv. With OFFLINE=1,
-# demo, test and bench use the Python at hand instead, build in place and install nothing.
+# demo, quick, test and bench use the Python at hand, build in place and install nothing.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 NATIVE := $(shell find torchsketch/csrc -type f)
@@ -21,10 +21,23 @@ export PATH := $(BIN):$(PATH)
 endif
 endif
 
-.PHONY: demo test lint bench gpu-check wheel in-place
+.PHONY: demo quick test lint bench gpu-check wheel in-place
 
 demo: $(call READY,runs)
 	"$(RUN)" examples/demo.py
+
+# What a change is most likely to break: stored operators, accuracy, and the choice of routes.
+QUICK := $(addprefix tests/,$(addsuffix .py, \
+  ops/test_countsketch ops/test_fwht ops/test_generator ops/test_rotation \
+  sketches/test_shared_properties sketches/test_stored_sketches sketches/test_as_layers \
+  solvers/test_lstsq solvers/test_every_solver solvers/test_paper_solvers solvers/test_factorisations \
+  least_squares/test_one_answer least_squares/test_awkward_fits least_squares/test_routes \
+  least_squares/test_least_norm least_squares/test_hard_gradients rows/test_streaming \
+  models/test_accumulator models/test_accumulator_properties models/test_ridge_cv \
+  models/test_hard_ridge_cv models/test_hard_low_rank package/test_plan package/test_layers))
+
+quick: $(call READY,extra-test)
+	OMP_NUM_THREADS=1 "$(RUN)" -m pytest $(call IN_PARALLEL,loadfile) -m 'not cuda and not huge' $(QUICK) $(ARGS)
 
 # pytest returns 5 if ARGS chose only tests that are left to the stand-in GPU.
 test: $(call READY,extra-test)

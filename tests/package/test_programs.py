@@ -46,8 +46,13 @@ def test_the_self_check_fails_on_a_wrong_kernel(capsys, monkeypatch):
 def test_the_demo(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["demo.py", "8192"])
     runpy.run_path(str(ROOT / "examples/demo.py"))
-    *ours, best = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[2:])
-    assert ours[:3] == [best] * 3 and best < ours[3] < 1.1 * best and best < ours[4] < 2 * best
+    whole, part = (
+        [float(line.split()[-1]) for line in table.splitlines()[2:]]
+        for table in capsys.readouterr().out.split("\n\n")
+    )
+    best = whole[0]
+    assert whole[:3] == [best] * 3 and best < whole[3] < 1.1 * best and best < whole[4] < 2 * best
+    assert len(part) == 2 and part[0] == part[1]
 
 
 @needs("statsmodels")
@@ -68,6 +73,24 @@ def test_the_examples_on_digits(tmp_path, monkeypatch):
 
 def test_attribution_finds_the_cluster():
     assert runpy.run_path(str(ROOT / "examples/attribution.py"))["same"] > 0.9
+
+
+def test_maps_from_hooks_resume_from_a_checkpoint():
+    names = runpy.run_path(str(ROOT / "examples/hooks.py"))
+    tokens, mask = map(torch.cat, zip(*names["batches"], strict=True))
+    with torch.no_grad():
+        b = names["network"](tokens)[mask].double()
+    for fit, block in zip(names["fits"], names["blocks"], strict=False):
+        A = names["outputs"][block][mask].double()
+        A_and_ones = torch.cat([A, torch.ones_like(A[:, :1])], 1)
+        x = torch.linalg.lstsq(A_and_ones, b, rcond=1e-5, driver="gelsd").solution
+        torch.testing.assert_close(fit.predict(A), A_and_ones @ x, rtol=0, atol=1e-4)
+
+
+def test_compressing_and_rotating_a_layer():
+    names = runpy.run_path(str(ROOT / "examples/compress.py"))
+    assert 0.09 < names["compressed"] ** 2 < 0.11 and names["share"] < 0.2
+    assert names["rotated"] < names["plain"] / 2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -99,7 +122,7 @@ def test_the_tiny_benchmark(device, tmp_path, monkeypatch):
 def test_the_benchmark_skips_what_is_not_installed(tmp_path):
     code = """
 import runpy, sys
-sys.modules.update(dict.fromkeys(["scipy", "sklearn", "himalaya", "matplotlib", "tqdm"]))
+sys.modules.update(dict.fromkeys(["scipy", "sklearn", "matplotlib", "tqdm"]))
 runpy.run_module("bench", run_name="__main__")
 """
     options = ["--preset=tiny", "--device=cpu", "--dtype=float32", f"--output={tmp_path}"]
