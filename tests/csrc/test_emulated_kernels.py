@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from .. import emulator
-from ..emulator import H100, T4, TINY
+from ..emulator import H100, RTX4090, T4, TINY
 from ..support import FLOATS, LAYOUTS, assert_product, error, randn
 
 ops = torch.ops.sketch
@@ -40,6 +40,14 @@ def test_countsketch(kernel):
         Y, launches = emulator.countsketch(A, k, kernel, nnz=nnz, seed=SEED, offset=k, **options)
         assert LAUNCHED[kernel] in names(launches)
         assert_product(Y, ops._sparse_sign(A.double(), k, nnz, SEED, k), terms=2000)
+
+
+@pytest.mark.parametrize(("n", "k"), [(32, 512), (18, 7), (60, 100), (64, 600)])
+def test_a_consumer_card_takes_wider_panels_of_float64(n, k):
+    A = randn(1501, n)
+    Y, launches = emulator.countsketch(A, k, "shared", nnz=4, order=2, device=RTX4090)
+    assert names(launches)[-1] == "owners"
+    assert_product(Y, ops._sparse_sign(A, k, 4, 0, 0), terms=2000)
 
 
 @each_kernel

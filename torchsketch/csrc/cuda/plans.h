@@ -78,6 +78,8 @@ static_assert(kOwnerThreads * kMaxNnz < 1 << 16, "the order of a tile counts in 
 constexpr int64_t kSortEntriesPerMultiprocessor = 1 << 18;
 // With no more, a card is older than `cp.async`, and two tiles would be too short anyway.
 constexpr int kSharedBytesOfTuring = 64 << 10;
+// With no more, a card is a consumer's, and slow at float64.
+constexpr int kSharedBytesOfConsumerCard = 100 << 10;
 
 struct OwnerPlan {
   int log_packs, height;
@@ -109,10 +111,21 @@ inline bool is_copyable(const Matrix& a, int item) {
          a.cols % pack == 0;
 }
 
+// The teams of a warp wait for the longest of their lists. Where float64 additions bound the
+// kernel, half as many teams are up to a tenth faster, unless they leave more lanes without a
+// column.
+inline bool takes_two_lines(const Device& device, const CountSketchParams& p, int item) {
+  const bool is_bound_by_sums =
+      item == 8 && p.buckets.nnz > 1 && device.shared_bytes <= kSharedBytesOfConsumerCard;
+  return is_bound_by_sums && ceil_div(p.a.cols * item, kLineBytes) % 2 == 0;
+}
+
 inline OwnerPlan plan_owners(const Device& device, const CountSketchParams& p, int item) {
   const int64_t k = p.buckets.k();
   OwnerPlan plan{};
+  plan.copies_ahead = is_copyable(p.a, item) && device.shared_bytes > kSharedBytesOfTuring;
   plan.log_packs = log_packs_across(p.a, item);
+  if (plan.copies_ahead && takes_two_lines(device, p, item)) ++plan.log_packs;
   const int narrowest = p.a.row_major() ? ceil_log2(kSectorBytes / kPackBytes) : 0;
   while (plan.log_packs > narrowest && k << plan.log_packs > kOwnerRounds * kOwnerThreads) {
     --plan.log_packs;
@@ -121,7 +134,6 @@ inline OwnerPlan plan_owners(const Device& device, const CountSketchParams& p, i
   plan.log_copies = ceil_log2(ceil_div(2 * teams, k));
   plan.rounds = int(lesser<int64_t>(ceil_div(k << plan.log_copies, teams), kOwnerRounds + 1));
   plan.nnz = p.buckets.nnz;
-  plan.copies_ahead = is_copyable(p.a, item) && device.shared_bytes > kSharedBytesOfTuring;
   const auto is_too_tall = [&] {
     return greater(plan.shared_bytes(), plan.ordering_bytes()) > device.shared_bytes;
   };

@@ -1,7 +1,7 @@
 // A stable radix sort of a sketch's entries by bucket.
 //
-// Entry s of row r is 2 (r nnz + s), plus one if it subtracts. Its bucket is hashed again wherever
-// it is needed, so the sort moves four bytes an entry and no keys.
+// Entry s of row r is 2 (r nnz + s), plus one if it subtracts. Its bucket is hashed again in each
+// pass, so the sort moves four bytes an entry and no keys.
 #pragma once
 
 #include "codes.cuh"
@@ -17,23 +17,18 @@ struct SortArgs {
   int count, chunks, shift, digits;
   const uint32_t* in;  // null in the first pass, where the entries are still in order
   uint32_t* out;
+  uint16_t* marks;   // for each entry of `in`: twice its digit, plus one if it subtracts
   uint32_t* counts;  // digits x chunks
   uint32_t* totals;  // digits
   uint32_t* starts;  // k + 1
 };
 
-struct Keyed {
-  uint32_t entry, bucket;
-};
+// Entry i of `in`, without its sign.
+SKETCH_DEVICE uint32_t id_at(const SortArgs& p, int i) { return p.in ? read(p.in + i) >> 1 : i; }
 
-SKETCH_DEVICE Keyed keyed(const SortArgs& p, int i) {
-  const uint32_t id = p.in ? read(p.in + i) >> 1 : i, nnz = p.buckets.nnz;
-  const Code code = code_of(p.buckets, p.first_row + id / nnz, id % nnz);
-  return {id << 1 | (code & 1), code >> 1};
-}
-
-SKETCH_DEVICE int digit_of(const SortArgs& p, Keyed item) {
-  return (item.bucket >> p.shift) & (p.digits - 1);
+SKETCH_DEVICE Code code_at(const SortArgs& p, int i) {
+  const uint32_t id = id_at(p, i), nnz = p.buckets.nnz;
+  return code_of(p.buckets, p.first_row + id / nnz, id % nnz);
 }
 
 static __global__ void __launch_bounds__(kThreads) sort_count_kernel(SortArgs p) {
@@ -44,7 +39,10 @@ static __global__ void __launch_bounds__(kThreads) sort_count_kernel(SortArgs p)
     __syncthreads();
     const int end = lesser(p.count, (chunk + 1) * kSortChunk);
     for (int i = chunk * kSortChunk + thread; i < end; i += kThreads) {
-      atomicAdd(counts + digit_of(p, keyed(p, i)), 1u);
+      const Code code = code_at(p, i);
+      const int digit = (code >> 1 >> p.shift) & (p.digits - 1);
+      atomicAdd(counts + digit, 1u);
+      write(p.marks + i, uint16_t(digit << 1 | (code & 1)));
     }
     __syncthreads();
     if (thread < p.digits) write(p.counts + thread * p.chunks + chunk, counts[thread]);
@@ -88,20 +86,22 @@ static __global__ void __launch_bounds__(kThreads) sort_place_kernel(SortArgs p)
 
   for (int chunk = blockIdx.x; chunk < p.chunks; chunk += gridDim.x) {
     const int first = chunk * kSortChunk, size = lesser(kSortChunk, p.count - first);
+    __syncthreads();  // the last chunk has left
     for (int w = 0; w < kWarps; ++w) s.firsts[w][thread] = 0;
+    SKETCH_UNROLL_8
+    for (int i = thread; i < size; i += kThreads) {
+      const uint32_t mark = read(p.marks + first + i);
+      s.entries[i] = id_at(p, first + i) << 1 | (mark & 1);
+      s.digits[i] = uint8_t(mark >> 1);
+    }
     __syncthreads();
 
     for (int base = warp * kShare; base < lesser(size, (warp + 1) * kShare); base += kWarp) {
       const int i = base + lane;
-      const Keyed item = i < size ? keyed(p, first + i) : Keyed{};
-      const int digit = i < size ? digit_of(p, item) : -1;
+      const int digit = i < size ? s.digits[i] : -1;
       const unsigned peers = __match_any_sync(kWholeWarp, digit);
       const int earlier = __popc(peers & ((1u << lane) - 1));
-      if (i < size) {
-        s.entries[i] = item.entry;
-        s.digits[i] = uint8_t(digit);
-        s.ranks[i] = uint16_t(s.firsts[warp][digit] + earlier);
-      }
+      if (i < size) s.ranks[i] = uint16_t(s.firsts[warp][digit] + earlier);
       __syncwarp();
       if (i < size && earlier == 0) s.firsts[warp][digit] += __popc(peers);
       __syncwarp();
@@ -137,7 +137,7 @@ static __global__ void __launch_bounds__(kThreads) sort_starts_kernel(SortArgs p
     int low = 0, high = p.count;
     while (low < high) {
       const int middle = low + (high - low) / 2;
-      if (keyed(p, middle).bucket < bucket) {
+      if (code_at(p, middle) >> 1 < bucket) {
         low = middle + 1;
       } else {
         high = middle;
@@ -162,6 +162,7 @@ class Sorter {
     args_.digits = 1 << plan.digit_bits;
     for (int i = 0; i < lesser(plan.passes, 2); ++i)
       lists_[i] = context.workspace.take<uint32_t>(most);
+    args_.marks = context.workspace.take<uint16_t>(most);
     args_.counts = context.workspace.take<uint32_t>(args_.digits * ceil_div(most, kSortChunk));
     args_.totals = context.workspace.take<uint32_t>(args_.digits);
     args_.starts = context.workspace.take<uint32_t>(buckets.k() + 1);
