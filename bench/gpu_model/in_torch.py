@@ -51,6 +51,7 @@ def _gram_solve(
 
 IN_TORCH: dict[str, Callable[..., Any]] = {
     "_residual_sums_cuda": _residual_sums,
+    "_fold_refine_cuda": lambda *_: None,  # the CPU's kernel has done that
     "_gram_cuda": _gram,
     "_gram_solve_cuda": _gram_solve,
 }

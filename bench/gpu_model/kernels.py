@@ -239,4 +239,5 @@ OURS: dict[str, Callable[[Op, Card], Cost]] = {
     "_batched_qr_cuda": _batched_qr,
     "_fold_cuda": _fold,
     "_fold_solve_cuda": _fold,
+    "_fold_refine_cuda": _fold,
 }

@@ -82,6 +82,7 @@ void fold(const cuda::Context& context, Dtype dtype, double* out) {
       memory.take<double>(members * m),
       {1e12, dtype == Dtype::kFloat64 ? 1 : HUGE_VAL, 1, 1, double(number("gram_inverse_norm"))}};
   cuda::fold(context, p);
+  if (dtype == Dtype::kFloat64) cuda::fold_refine(context, p);
   if (!number("shorten")) return;
   cuda::least_norm(context, {p.triangle,
                              p.status,

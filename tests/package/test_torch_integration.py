@@ -57,6 +57,8 @@ def samples(device):
             flag = (True,) * (name in ("countsketch", "_sparse_sign"))
             found[f"_{name.lstrip('_')}_cuda"] = (*found[name], *flag)
         found["_residual_sums_cuda"] = (A[None], b[None], x[None], w[None])
+        data = A.double(), b.double(), w, None
+        found["_fold_refine_cuda"] = (*data, x, x[0].clone(), flags[0] * 16)
         found["_batched_qr_cuda"] = (A.view(2, 16, 3), True)
         data = A.half(), b, w, A[0, [0, 1, 2, 0, 1]].double()
         bounds, sums = rows[:6].int(), randn(5, 6, device=device)
@@ -90,6 +92,7 @@ def test_every_op_has_its_rules():
         if name.startswith("sketch::")
     }
     others = "residual_sums", "fold", "fold_solve", "small_svd", "least_norm", "batched_qr"
+    others += ("fold_refine",)
     others += "gram", "gram_survey", "gram_slice", "gram_join", "gram_again", "gram_solve"
     on_cuda = {f"_{name.lstrip('_')}_cuda" for name in (*KERNELS, *others)}
     assert names == {*FAKES, "_paley", "_solve"} == {*samples("cpu"), *on_cuda, "_refuse"}

@@ -54,26 +54,44 @@ T* data_of(const Tensor& t) {
   return static_cast<T*>(t.mutable_data_ptr());
 }
 
-// Checks the arguments of a fold, and makes its first two results.
+// The data of a tensor that another of these ops has made.
+template <class T>
+T* own_data(const Tensor& a, const Tensor& t, ScalarType type, const std::vector<int64_t>& shape,
+            const char* name) {
+  require_same_device(a, t, name);
+  require_shape(t, shape, name);
+  require(t.scalar_type() == type && t.is_contiguous(), name, " must be contiguous, and ", type);
+  return data_of<T>(t);
+}
+
+// Checks the arguments of a fold.
+inline FoldParams fold_params(const Tensor& a, const Tensor& b,
+                              const std::optional<Tensor>& weights,
+                              const std::optional<Tensor>& ridge) {
+  FoldParams p{as_batch(a), as_batch(b)};
+  const int64_t d = p.a.rows, n = p.a.cols;
+  require(n > 0 && a.scalar_type() == b.scalar_type(),
+          "A must have a column, and b the dtype of A");
+  require_shape(b, for_each_member(a, {d, p.b.cols}), "b");
+  require_same_device(a, b, "b");
+  p.weights = as_member_rows(a, weights, d, "weights");
+  p.ridge = as_member_rows(a, ridge, n, "ridge");
+  p.members = a.dim() == 3 ? a.size(0) : 1;
+  p.complex = is_complex(a);
+  require(!a.is_cuda() || (!p.complex && n + p.b.cols <= kMaxFoldColumns),
+          "on CUDA, A and b must be real, with at most ", kMaxFoldColumns, " columns in all");
+  return p;
+}
+
+// A fold with its first two results.
 struct FoldCall {
-  FoldParams p{};
+  FoldParams p;
   Tensor triangle, roots;
 
   FoldCall(TensorWorkspace& session, const Tensor& a, const Tensor& b,
-           const std::optional<Tensor>& weights, const std::optional<Tensor>& ridge) {
-    p.a = as_batch(a);
-    p.b = as_batch(b);
-    const int64_t d = p.a.rows, n = p.a.cols, cols = n + p.b.cols;
-    require(n > 0 && a.scalar_type() == b.scalar_type(),
-            "A must have a column, and b the dtype of A");
-    require_shape(b, for_each_member(a, {d, p.b.cols}), "b");
-    require_same_device(a, b, "b");
-    p.weights = as_member_rows(a, weights, d, "weights");
-    p.ridge = as_member_rows(a, ridge, n, "ridge");
-    p.members = a.dim() == 3 ? a.size(0) : 1;
-    p.complex = is_complex(a);
-    require(!a.is_cuda() || (!p.complex && cols <= kMaxFoldColumns),
-            "on CUDA, A and b must be real, with at most ", kMaxFoldColumns, " columns in all");
+           const std::optional<Tensor>& weights, const std::optional<Tensor>& ridge)
+      : p(fold_params(a, b, weights, ridge)) {
+    const int64_t n = p.a.cols, cols = n + p.b.cols;
     triangle = session.empty(for_each_member(a, {n + 1, cols}),
                              p.complex ? ScalarType::ComplexDouble : ScalarType::Double);
     roots = session.empty(for_each_member(a, {cols}), ScalarType::Double);

@@ -2,11 +2,13 @@
 
 import math
 
+from torch import Tensor
+
 from .. import ops
 from ..factors.columns import ColumnScale
 from ..factors.rank import RankRule
 from ..factors.tsqr import Triangle
-from ..rows import Rows
+from ..rows import Block
 from .job import Job
 from .rank.resolve import AtFullRank, resolve_rank
 from .report import householder_name, with_findings
@@ -37,15 +39,24 @@ def solve_limits(d: int, rule: RankRule, *, tries_gram: bool = False) -> ops.Sol
     )
 
 
-def run_kernel(rows: Rows, rule: RankRule, *, tries_gram: bool) -> AtFullRank:
+def run_kernel(block: Block, ridge: Tensor | None, limits: ops.SolveLimits) -> AtFullRank:
     """Members for which the Gram matrix does not hold go on to TSQR in the same call."""
-    A, b, weights, _ = rows.whole()
-    limits = solve_limits(rows.d or 0, rule, tries_gram=tries_gram)
-    T, sqrt_scale, x, squares, flags = ops.tsqr_solve(A, b, weights, rows.ridge, limits)
-    return AtFullRank(Triangle(T, ColumnScale(sqrt_scale), rows.n), x, squares, flags)
+    A, b, weights, _ = block
+    T, sqrt_scale, x, squares, flags = ops.tsqr_solve(A, b, weights, ridge, limits)
+    return AtFullRank(Triangle(T, ColumnScale(sqrt_scale), A.shape[-1]), x, squares, flags)
+
+
+def refine_flagged_(block: Block, ridge: Tensor | None, found: AtFullRank) -> None:
+    A, b, weights, _ = block
+    ops.tsqr_refine_(A, b, weights, ridge, found.x, found.squares, found.flags)
 
 
 def solve_by_kernel(job: Job, *, tries_gram: bool) -> Solved:
-    found = run_kernel(job.rows, job.rule, tries_gram=tries_gram)
-    solved = resolve_rank(job.rows, job.rule, found)
-    return with_findings(job, solved, householder_name(job.rows), found.triangle, found.flags)
+    rows, rule, _ = job
+    block = rows.whole()
+    found = run_kernel(block, rows.ridge, solve_limits(rows.d or 0, rule, tries_gram=tries_gram))
+    flags = found.flags.cpu().numpy()
+    if (flags & ops.REFINED).any():
+        refine_flagged_(block, rows.ridge, found)
+    solved = resolve_rank(rows, rule, found, flags)
+    return with_findings(job, solved, householder_name(rows), found.triangle, found.flags)

@@ -51,8 +51,14 @@ def solve_by_shortcut(A: Tensor, b: Tensor) -> Solved | None:
     if limits is None:
         return _by_tensor_gram(A, b) if height == d and A.is_cuda else None
     T, sqrt_scale, x, squares, flags = ops.tsqr_solve(A, b, None, None, limits)
-    if not int(flags) & _NEEDS_A_LOOK:
-        return Solved(x, squares, T.as_strided((n, n), (n + m, 1)))  # T[:n, :n], in half the time
+    solved = Solved(x, squares, T.as_strided((n, n), (n + m, 1)))  # T[:n, :n], in half the time
+    if A.is_cuda:
+        solved = solved.with_constants(d)
+    raised = int(flags)
+    if raised & ops.REFINED:
+        ops.tsqr_refine_(A, b, None, None, x, squares, flags)
+    if not raised & _NEEDS_A_LOOK:
+        return solved
     found = AtFullRank(Triangle(T, ColumnScale(sqrt_scale), n), x, squares, flags)
     return resolve_rank(ArrayRows(A, b, A.dtype, A.device), RankRule.of(n, A.dtype), found)
 
@@ -77,8 +83,8 @@ def _by_tensor_gram(A: Tensor, b: Tensor) -> Solved | None:
     if options is None or not ops.is_gram_trusted(A.device):
         return None
     T, sqrt_scale, x, squares, flags = ops.gram_solve(A, b, None, None, *options)
-    R = T[:n, :n]
+    solved = Solved(x, squares, T[:n, :n]).with_constants(d)
     if not int(flags) & _GRAM_NEEDS_A_LOOK:
-        return Solved(x, squares, R)
+        return solved
     found = AtFullRank(Triangle(T, ColumnScale(sqrt_scale), n), x, squares, flags)
     return finish(ArrayRows(A, b, A.dtype, A.device), RankRule.of(n, A.dtype), found)

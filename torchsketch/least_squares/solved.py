@@ -23,6 +23,13 @@ class Findings(NamedTuple):
     backward_errors: np.ndarray  # one for each right-hand side
 
 
+class Constants(NamedTuple):
+    """The fields of a result that follow from the shapes alone."""
+
+    full_rank: Tensor
+    blank_singular_values: Tensor
+
+
 class Solved(NamedTuple):
     x: Tensor  # (..., n, m), as it is returned
     squares: Tensor  # (..., m): of the weighted residuals. They count only at full rank
@@ -35,6 +42,7 @@ class Solved(NamedTuple):
     # Where only exact dependences were dropped: the W with x = W W^H A^H b.
     minimum_norm_whitener: Whitener | None = None
     findings: tuple[Findings, ...] = ()  # for each member, if a report is wanted
+    constants: Constants | None = None  # if they were made ahead
 
     @classmethod
     def stack(cls, members: Sequence["Solved"], batch: tuple[int, ...]) -> "Solved":
@@ -65,11 +73,19 @@ class Solved(NamedTuple):
     def ranks(self) -> Tensor:
         if self.rank is not None:
             return self.rank.contiguous()
+        if self.constants is not None:
+            return self.constants.full_rank
         return self.squares.new_full(self.x.shape[:-2], self.x.shape[-2], dtype=torch.int64)
 
     def blank_singular_values(self, d: int) -> Tensor:
+        if self.constants is not None:
+            return self.constants.blank_singular_values
         *batch, n, _ = self.x.shape
         return self.squares.new_full((*batch, min(d, n)), torch.nan)
+
+    def with_constants(self, d: int) -> "Solved":
+        """They cost nothing while a GPU is busy, and a fifth of a small solve after the wait."""
+        return self._replace(constants=Constants(self.ranks(), self.blank_singular_values(d)))
 
     def deferred_singular_values(self, d: int) -> Callable[[], Tensor]:
         """What computes them, without holding on to the rest."""

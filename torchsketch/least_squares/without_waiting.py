@@ -21,7 +21,7 @@ from ..factors.tsqr import Triangle, householder_tree, scaled_copy, with_ridge
 from ..plan import Route, Task, plan_without_waiting, sketch_size
 from ..rows import ArrayRows, BatchRows, Block, Rows, joined, tall_product, widened
 from ..sketches import SparseSign
-from .by_kernel import run_kernel
+from .by_kernel import refine_flagged_, run_kernel, solve_limits
 from .by_tensor_gram import solve_at_full_rank
 from .wide import SortedQR
 
@@ -99,7 +99,12 @@ def _unchecked(
 
 
 def _by_kernel(rows: Rows, rule: RankRule, *, tries_gram: bool) -> Unchecked:
-    triangle, x, _, flags = run_kernel(rows, rule, tries_gram=tries_gram)
+    block = rows.whole()
+    limits = solve_limits(rows.d or 0, rule, tries_gram=tries_gram)
+    found = run_kernel(block, rows.ridge, limits)
+    if limits.benign_inverse_norm < math.inf:
+        refine_flagged_(block, rows.ridge, found)
+    triangle, x, _, flags = found
     info = flags & _INFO_BITS
     if info.is_cpu and info.any():  # a GPU's kernel has few columns, and so a fair bound
         lacks_rank = _confirmed(rule, triangle.R, info & ops.DOUBTFUL != 0, False)

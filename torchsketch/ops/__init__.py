@@ -28,6 +28,7 @@ from .factorise import (
     solve_triangular,
     thin_svd,
     tsqr,
+    tsqr_refine_,
     tsqr_solve,
 )
 from .gradients import (

@@ -14,7 +14,7 @@ DOUBTFUL = 1  # A may lack rank
 NOT_FINITE = 2  # the data holds NaN or Inf
 OVERFLOW = 4  # x is not finite
 RESCALED = 8  # a column was scaled, in a further pass
-REFINED = 16  # x was refined, in a further pass
+REFINED = 16  # x is worth refining, which takes a further pass
 BY_GRAM = 32  # the triangle is the Cholesky factor of a Gram matrix
 GRAM_FAILED = 64  # a Gram matrix was tried first, in a pass of its own
 CLOSE_FIT = 128  # the squared residuals are too small for a Gram matrix to give them
@@ -90,8 +90,28 @@ def tsqr(A: Tensor, b: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
 def tsqr_solve(
     A: Tensor, b: Tensor, weights: Tensor | None, ridge: Tensor | None, limits: SolveLimits
 ) -> tuple[Tensor, ...]:
-    """The same with the ridge, and then x, its squared residuals, and the flags."""
+    """The same with the ridge, and then x, its squared residuals, and the flags.
+
+    Where a member is flagged as REFINED, `tsqr_refine_` has to follow.
+    """
     return _call("_fold_solve", A, b, weights, ridge, *limits)
+
+
+def tsqr_refine_(
+    A: Tensor,
+    b: Tensor,
+    weights: Tensor | None,
+    ridge: Tensor | None,
+    x: Tensor,
+    squares: Tensor,
+    flags: Tensor,
+) -> None:
+    """Changes the results of the flagged members. A CPU has done that while they were in its cache.
+
+    On a GPU it is a call of its own, since its launches take a tenth of a small solve even if idle.
+    """
+    if A.is_cuda and A.dtype == torch.float64:
+        _call("_fold_refine", A, b, weights, ridge, x, squares, flags)
 
 
 def has_minimum_norm_kernel(n: int, m: int, dtype: torch.dtype, device: torch.device) -> bool:

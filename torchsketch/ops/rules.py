@@ -145,6 +145,7 @@ FAKES: dict[str, Callable[..., Any]] = {
     "_gram_solve_cuda": _fake_fold_solve,
     "_fold": _fake_fold,
     "_fold_solve": _fake_fold_solve,
+    "_fold_refine_cuda": lambda *_: None,
     "_small_svd": _fake_small_svd,
     "_least_norm": lambda T, *_: T.new_empty(T.shape[0], dtype=torch.int64),
     "_sparse_sign_pieces": lambda pieces, offsets, k, *_: _fake_rows(pieces[0], k),

@@ -54,6 +54,8 @@ _SCHEMAS = (
     "_draw_cuda(Tensor indices, int channel, int k, int seed) -> Tensor",
     "_fold_cuda(Tensor A, Tensor b, Tensor? weights, Tensor? ridge) -> (Tensor, Tensor)",
     f"_fold_solve_cuda{_FOLD_SOLVE}",
+    "_fold_refine_cuda(Tensor A, Tensor b, Tensor? weights, Tensor? ridge, Tensor(a!) x, "
+    "Tensor(b!) squares, Tensor(c!) flags) -> ()",
     "_small_svd_cuda(Tensor A) -> (Tensor, Tensor, Tensor)",
     "_batched_qr_cuda(Tensor A, bool makes_diagonal_positive) -> (Tensor, Tensor, Tensor)",
     f"_least_norm_cuda{_LEAST_NORM}",

@@ -59,6 +59,20 @@ def test_the_counts(d, solve, condition, ops, waits, reads, by_blocks):
     assert (b - A @ x).norm() < 1.1e-3 * d**0.5
 
 
+@pytest.mark.parametrize("options", [{}, {"ridge": 1e-30}], ids=["shortcut", "with a ridge"])
+def test_the_fold_launches_its_refinement_only_for_a_close_fit(options):
+    A, noisy = problem(3000, 6, 1e8)
+    waits = []
+    for b, rounds in ((noisy, 1), (A.sum(1), 2)):
+        with standin.record() as seen:
+            x = ts.lstsq(A, b, **options).solution
+        assert sum("fold_kernel" in launch["name"] for launch in seen.launches) == rounds
+        assert backward_error(A, x, b) < 2**-52
+        assert torch.equal(ts.lstsq_ex(A, b, **options)[0], x)
+        waits.append(len(seen.syncs))
+    assert waits[0] == waits[1]
+
+
 def test_singular_values_wait_until_they_are_read():
     A, b = problem(4096, 100, 1e2)
     result = ts.lstsq(A, b)

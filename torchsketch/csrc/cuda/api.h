@@ -37,7 +37,10 @@ void countsketch_adjoint(const Context& context, const AdjointParams& p);
 void fwht(const Context& context, const FwhtParams& p);
 void srht(const Context& context, const SrhtParams& p);
 void residual_sums(const Context& context, const ResidualParams& p);
+// It only flags the members of float64 data whose x is worth refining. `fold_refine` then changes
+// their x, squares and status in place, and needs no triangle, roots or rule.
 void fold(const Context& context, const FoldParams& p);
+void fold_refine(const Context& context, const FoldParams& p);
 void batched_qr(const Context& context, const QrParams& p);
 void small_svd(const Context& context, const SvdParams& p);
 void least_norm(const Context& context, const LeastNormParams& p);

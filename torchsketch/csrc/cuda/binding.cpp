@@ -87,6 +87,19 @@ Tensor residual_sums_op(Tensor a, std::optional<Tensor> b, Tensor x,
   return sums;
 }
 
+// The last three are what `fold_solve_op` has returned for the same data.
+void fold_refine_op(Tensor a, Tensor b, std::optional<Tensor> weights, std::optional<Tensor> ridge,
+                    Tensor x, Tensor squares, Tensor status) {
+  FoldParams p = fold_params(a, b, weights, ridge);
+  require(p.a.dtype == Dtype::kFloat64, "only float64 data is refined");
+  p.x = own_data<double>(a, x, ScalarType::Double, for_each_member(a, {p.a.cols, p.b.cols}), "x");
+  p.squares = own_data<double>(a, squares, ScalarType::Double, for_each_member(a, {p.b.cols}),
+                               "the squares");
+  p.status = own_data<int32_t>(a, status, ScalarType::Int, for_each_member(a, {}), "the flags");
+  Session session(a);
+  if (p.members > 0) fold_refine(session.context, p);
+}
+
 std::tuple<Tensor, Tensor, Tensor> batched_qr_op(Tensor a, bool makes_diagonal_positive) {
   require_acc_type(a);
   require(a.dim() == 3 && a.size(1) >= 1 && a.size(1) <= kMaxQrRows && a.size(2) >= 1 &&
@@ -114,6 +127,7 @@ STABLE_TORCH_LIBRARY_IMPL(sketch, CUDA, m) {
   register_factor_ops<Session>(m, "_cuda");
   register_gram_ops<Session>(m);
   m.impl("_residual_sums_cuda", TORCH_BOX(&residual_sums_op));
+  m.impl("_fold_refine_cuda", TORCH_BOX(&fold_refine_op));
   m.impl("_batched_qr_cuda", TORCH_BOX(&batched_qr_op));
   m.impl("_countsketch_cuda", TORCH_BOX(&countsketch_op<Session>));
   m.impl("_sparse_sign_cuda", TORCH_BOX(&sparse_sign_op<Session>));

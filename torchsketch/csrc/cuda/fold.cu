@@ -95,34 +95,33 @@ static void run_stage(const Context& context, const char* name, void (*kernel)(F
   }
 }
 
-void fold(const Context& context, const FoldParams& p) {
+// For the members that have the flag `only`, or with 0 for all.
+static void run_round(const Context& context, const FoldParams& p, int32_t only) {
   const FoldLayout layout = lay_out_fold(context.device, p);
-  std::vector<FoldStage> stages{plan_rows(context.device, layout, p)};
-  std::vector<double*> stacks;
-  while (stages.back().parts > 1) {
-    stacks.push_back(
-        context.workspace.take<double>(p.members * stages.back().parts * layout.stored()));
-    stages.push_back(plan_joins(context.device, layout, p.members, stages.back().parts));
-  }
-  stacks.push_back(nullptr);
-
-  const int64_t entries = p.members * p.a.cols * p.b.cols;
-  const bool may_refine = p.status && p.rule.benign_inverse_norm < HUGE_VAL && entries > 0;
-  double* const base = may_refine ? context.workspace.take<double>(entries) : nullptr;
-  const auto first = p.a.dtype == Dtype::kFloat64 ? fold_kernel<double> : fold_kernel<float>;
-  const auto run_round = [&](int32_t only) {
-    run_stage(context, "fold", first, {p, layout, stages[0], 0, nullptr, stacks[0], base, only});
-    for (size_t i = 1; i < stages.size(); ++i) {
-      run_stage(context, "join", join_kernel,
-                {p, layout, stages[i], 0, stacks[i - 1], stacks[i], base, only});
-    }
+  const auto room_for = [&](const FoldStage& stage) {
+    const int64_t size = p.members * stage.parts * layout.stored();
+    return stage.parts > 1 ? context.workspace.take<double>(size) : nullptr;
   };
-  if (tries_gram(p)) {
-    const FoldStage whole = plan_stage(context.device, layout, p.members, p.a.rows, int(p.a.rows));
-    run_stage(context, "member_gram", member_gram_kernel, {p, layout, whole});
+  const auto first = p.a.dtype == Dtype::kFloat64 ? fold_kernel<double> : fold_kernel<float>;
+  FoldStage stage = plan_rows(context.device, layout, p);
+  double* triangles = room_for(stage);
+  run_stage(context, "fold", first, {p, layout, stage, 0, nullptr, triangles, only});
+  while (stage.parts > 1) {
+    stage = plan_joins(context.device, layout, p.members, stage.parts);
+    double* const joined = room_for(stage);
+    run_stage(context, "join", join_kernel, {p, layout, stage, 0, triangles, joined, only});
+    triangles = joined;
   }
-  run_round(tries_gram(p) ? kGramFailed : 0);
-  if (may_refine) run_round(kRefined);
 }
+
+void fold(const Context& context, const FoldParams& p) {
+  if (!tries_gram(p)) return run_round(context, p, 0);
+  const FoldLayout layout = lay_out_fold(context.device, p);
+  const FoldStage whole = plan_stage(context.device, layout, p.members, p.a.rows, int(p.a.rows));
+  run_stage(context, "member_gram", member_gram_kernel, {p, layout, whole});
+  run_round(context, p, kGramFailed);
+}
+
+void fold_refine(const Context& context, const FoldParams& p) { run_round(context, p, kRefined); }
 
 }  // namespace sketch::cuda

@@ -8,7 +8,8 @@ namespace sketch::cuda {
 class Finisher {
  public:
   SKETCH_DEVICE Finisher(const FoldArgs& args, FoldTask& task, bool by_gram = false)
-      : p_(args.p),
+      : args_(args),
+        p_(args.p),
         task_(task),
         whole_(task.folder),
         n_(args.layout.n),
@@ -16,8 +17,7 @@ class Finisher {
         to_plain_(p_.ridge.data ? -args.layout.triangles : 0),
         refines_(args.refines()),
         by_gram_(by_gram),
-        earlier_status_(args.only & kGramFailed),
-        base_(args.base ? args.base + task.member * n_ * m_ : nullptr) {}
+        earlier_status_(args.only & kGramFailed) {}
 
   SKETCH_DEVICE void run() {
     if (p_.ridge.data) add_ridge();
@@ -51,7 +51,7 @@ class Finisher {
     return root_exponent(Folder::as_level(whole_.beside(distance).at(n_ + 1, col)));
   }
   SKETCH_DEVICE double base(int i, int c) const {
-    return refines_ ? read(base_ + i * m_ + c - n_) : 0;
+    return refines_ ? args_.earlier_x(task_.member, i, c - n_) : 0;
   }
   SKETCH_DEVICE double* column_squares() const { return task_.scratch; }
   SKETCH_DEVICE double* inverse_diagonal() const { return task_.scratch + n_; }
@@ -84,7 +84,7 @@ class Finisher {
   SKETCH_DEVICE int store_column(int c) const {
     const int cols = n_ + m_;
     double* const out = p_.triangle + task_.member * (n_ + 1) * cols + c;
-    SKETCH_ROLLED
+    SKETCH_UNROLL_4
     for (int i = 0; i < n_; ++i) write(out + i * cols, i <= c ? whole_.at(i, c) : 0);
     write(out + n_ * cols, sqrt(whole_.at(n_, c)));
     const bool finite = Folder::as_level(whole_.at(n_ + 1, c)) < kNotFiniteLevel;
@@ -96,7 +96,7 @@ class Finisher {
     each_column([&](int c) {
       if (c >= n_) return;
       double squares = 0;
-      SKETCH_ROLLED
+      SKETCH_UNROLL_4
       for (int i = 0; i <= c; ++i) squares = fma(whole_.at(i, c), whole_.at(i, c), squares);
       column_squares()[c] = squares;
       inverse_diagonal()[c] = 1 / whole_.at(c, c);
@@ -109,13 +109,13 @@ class Finisher {
       if (c >= n_) x(c)[n_] = squares;
     });
     const double growth = sqrt(task_.team.sum(inverse_squares));
-    const bool matters = !status && growth > p_.rule.benign_inverse_norm && growth < HUGE_VAL;
+    const bool may_refine = p_.a.dtype == Dtype::kFloat64 && !refines_ && !status;
     if (!(growth <= p_.rule.clear_inverse_norm)) status |= kDoubtful;
     if (by_gram_) status |= growth <= p_.rule.gram_inverse_norm ? kByGram : kGramFailed;
     each_column([&](int c) {
       if (c < n_) return;
       if (by_gram_ && !(plain(n_, c) > kCloseFit * x(c)[n_])) status |= kGramFailed;
-      if (base_ && !refines_) status |= store_base(c, matters, growth);
+      if (may_refine && is_worth_refining(c, growth)) status |= kRefined;
     });
     each_entry([&](int i, int c) { status |= store_entry(i, c); });
     store_residuals();
@@ -125,14 +125,11 @@ class Finisher {
       write(out, refines_ ? read(out) | (status & kOverflow) : status);
   }
 
-  // The x from which a second round starts, if that is worth it.
-  SKETCH_DEVICE int store_base(int c, bool matters, double growth) const {
+  SKETCH_DEVICE bool is_worth_refining(int c, double growth) const {
+    if (!(growth > p_.rule.benign_inverse_norm && growth < HUGE_VAL)) return false;
     const double size = sqrt(x(c)[n_]);
     const double share = p_.rule.consistent_residual + p_.rule.residual_error_share / growth;
-    const bool wanted = matters && sqrt(whole_.at(n_, c)) < share * size && size < HUGE_VAL;
-    SKETCH_ROLLED
-    for (int i = 0; i < n_; ++i) write(base_ + i * m_ + c - n_, wanted ? x(c)[i] : 0);
-    return wanted ? kRefined : 0;
+    return sqrt(whole_.at(n_, c)) < share * size && size < HUGE_VAL;
   }
 
   // Solves for a right-hand side, or for column c of the inverse, which is kept below the diagonal.
@@ -185,13 +182,13 @@ class Finisher {
     });
   }
 
+  const FoldArgs& args_;
   const FoldParams& p_;
   const FoldTask& task_;
   Folder& whole_;
   const int n_, m_, to_plain_;
   const bool refines_, by_gram_;
   const int earlier_status_;
-  double* const base_;
 };
 
 }  // namespace sketch::cuda

@@ -27,7 +27,7 @@ class RowReader {
       for (int i = 0; i < kFoldRows; ++i) block[h][i] = loaded[h][i];
     }
     if (args_.p.weights.data) load_roots(top, count);
-    if (args_.refines()) subtract_fit(block);
+    if (sizeof(T) == sizeof(double) && args_.refines()) subtract_fit(block);
   }
 
   SKETCH_DEVICE double* roots() const { return task_.scratch; }
@@ -68,9 +68,9 @@ class RowReader {
 
   // What column c is multiplied by in b - A x, for one side.
   SKETCH_DEVICE double factor_of(int c, int side) const {
-    const int n = args_.layout.n, m = args_.layout.cols - n;
+    const int n = args_.layout.n;
     if (c < 0 || c >= n) return c == n + side;
-    return -read(args_.base + (task_.member * n + c) * m + side);
+    return -args_.earlier_x(task_.member, c, side);
   }
 
   // The lanes add the terms of their columns in turn, so that A is not read again.

@@ -12,11 +12,14 @@ struct FoldArgs {
   int64_t first_block;  // of this launch, in the stage
   const double* from;   // members x inputs triangles
   double* to;           // members x parts triangles, or null in the launch that finishes
-  double* base;         // members x n x m: the x that is refined, or null if none can be
   int32_t only;         // the flag of the members that this round is for, or 0 for all
 
-  // Then b - A base stands for b.
+  // Then b - A x stands for b.
   SKETCH_INLINE bool refines() const { return only == kRefined; }
+  // An entry of that x. A member's is overwritten only when all its rows have been read.
+  SKETCH_DEVICE double earlier_x(int64_t member, int i, int side) const {
+    return read(static_cast<const double*>(p.x) + (member * p.a.cols + i) * p.b.cols + side);
+  }
 };
 
 struct FoldTask {
@@ -38,7 +41,7 @@ struct FoldTask {
   SKETCH_DEVICE void take(const FoldArgs& args, int64_t block) {
     const FoldStage& stage = args.stage;
     const int in_block = threadIdx.x / kWarp * args.layout.teams + team.index;
-    const int groups = args.layout.warps * args.layout.teams / stage.group;
+    const int groups = args.layout.teams_in_block() / stage.group;
     output = block * groups + in_block / stage.group;
     place = in_block % stage.group;
     member = output / stage.parts;
@@ -72,7 +75,7 @@ struct FoldTask {
     SKETCH_UNROLL
     for (int h = 0; h < 2; ++h) {
       const int c = folder.column[h];
-      SKETCH_ROLLED
+      SKETCH_UNROLL_4
       for (int i = 0; leads() && c >= 0 && i < n + 2; ++i) {
         if (i <= c || i >= n) write(out + i * cols + c, folder.at(i, c));
       }

@@ -43,16 +43,6 @@ Tensor gram_op(Tensor a, Tensor b, std::optional<Tensor> sqrt_weights, std::opti
   return sums;
 }
 
-// The data of a tensor that another of these ops has made.
-template <class T>
-T* own_data(const Tensor& a, const Tensor& t, ScalarType type, const std::vector<int64_t>& shape,
-            const char* name) {
-  require_same_device(a, t, name);
-  require_shape(t, shape, name);
-  require(t.scalar_type() == type && t.is_contiguous(), name, " must be contiguous, and ", type);
-  return data_of<T>(t);
-}
-
 // Of one matrix that is not float64, and has rows.
 inline GramParams sliced_params(const Tensor& a, const Tensor& b,
                                 const std::optional<Tensor>& sqrt_weights,

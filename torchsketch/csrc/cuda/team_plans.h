@@ -23,7 +23,7 @@ struct FoldLayout {
   int per_warp;             // the scratch of its teams, their triangles, and more for a ridge
 
   int64_t shared_bytes() const { return int64_t{8} * warps * per_warp; }
-  int teams_in_block() const { return warps * teams; }
+  SKETCH_INLINE int teams_in_block() const { return warps * teams; }
   // The most of those that a tree of pairs joins with no level half empty.
   int teams_in_full_tree() const { return 1 << (ceil_log2(teams_in_block() + 1) - 1); }
   // Below R come the squares of what is left of each column, and its level.
