@@ -85,6 +85,29 @@ def test_close_fits_in_float32(device, folds, form):
     checked(device, A.float(), b.float() + 1e5, folds, [1e-9, 1e-6], intercept=False, form=form)
 
 
+@pytest.mark.parametrize("noise", [1, 1e-3, 3e-5])
+@pytest.mark.parametrize("gap", [0, 6e-6, 1e-2])
+def test_many_targets_where_singular_values_nearly_meet(device, gap, noise):
+    n, ridges = 12, np.logspace(-7, 2, 10)
+    folds = [torch.linalg.qr(randn(60, n)).Q * (1 + gap) ** torch.arange(n) for _ in range(2)]
+    A = torch.cat([*folds, randn(60, n) / 8]).float()
+    b = (A.double() @ randn(n, 20) + noise * randn(180, 20)).float()
+    fit = ts.ridge_cv(A.to(device), b.to(device), ridges, folds=3, intercept=False)
+    streamed = zip(A.to(device).chunk(3), b.to(device).chunk(3), strict=True)
+    of_stream = ts.streaming.ridge_cv(streamed, ridges, folds=3, intercept=False)
+
+    X, y = A.double().numpy(), b.double().numpy()
+    expected = np.zeros((len(ridges), 20))
+    for fold in range(3):
+        is_held = np.arange(180) // 60 == fold
+        for i, ridge in enumerate(ridges):
+            trained = np.vstack([X[~is_held], ridge**0.5 * np.eye(n)])
+            x = np.linalg.lstsq(trained, np.vstack([y[~is_held], np.zeros((n, 20))]), rcond=None)[0]
+            expected[i] += ((X[is_held] @ x - y[is_held]) ** 2).sum(0) / 180
+    for found in (fit, of_stream):
+        np.testing.assert_allclose(found.errors.cpu(), expected, rtol=1e-5)
+
+
 def test_the_least_penalty_does_not_hide_a_close_fit_in_a_stream(device):
     A, b = problem(1200, 2, noise=1e-6)
     checked(device, A.float(), b.float(), 2, [1e-4, 1.0], form="stream")

@@ -79,6 +79,12 @@ class Gram(NamedTuple):
         """G with both of its triangles."""
         return self.G.triu().add_(self.G.triu(1).mH)
 
+    def upper_half(self) -> Tensor:
+        """The upper triangle U with G = U + U^H."""
+        U = self.G.triu()
+        U.diagonal(0, -2, -1).mul_(0.5)
+        return U
+
     def add_row_(self, row: Tensor, sign: int = 1) -> "Gram":
         """One row of [A b], of shape (..., n + m)."""
         of_A = row[..., : self.n]
@@ -94,10 +100,7 @@ class Gram(NamedTuple):
 
     def squared_residuals(self, x: Tensor) -> Tensor:
         """|A x - b|^2 for each right-hand side. Its terms cancel for a close fit."""
-        # With U the upper triangle of G and half its diagonal, x^H G x = 2 Re x^H U x.
-        U = self.G.triu()
-        U.diagonal(0, -2, -1).mul_(0.5)
-        half = (x.conj() * (U @ x).sub_(self.A_b)).real.sum(-2)
+        half = (x.conj() * (self.upper_half() @ x).sub_(self.A_b)).real.sum(-2)
         return (self.b_squares + 2 * half).clamp_(min=0)
 
     def cholesky(

@@ -12,7 +12,7 @@ from .arguments import (
 )
 from .arrays import ArrayRows, BatchRows
 from .base import Rows, SummarisedRows
-from .blas import tall_product
+from .blas import tall_product, times_factor
 from .blocks import Block, block_height, joined
 from .derived import CountedRows, DerivedRows, ResidualRows, widened
 from .host import to_host

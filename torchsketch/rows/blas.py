@@ -51,7 +51,7 @@ def gram(block: Block, dtype: torch.dtype, P: RightFactor | None) -> Tensor:
     G = None
     with full_precision(block.A.device):
         for part in parts:
-            G = _add_gram(G, _times(part.A, P))
+            G = _add_gram(G, times_factor(part.A, P))
     assert G is not None
     return G
 
@@ -68,7 +68,7 @@ def gram_and_sums(
         for part in _weighted_parts(block, dtype, block.b.shape[-1]):
             found = _sums_of(part, point, use_b=True)
             total = found if total is None else total.add_(found)
-            G = _add_gram(G, _times(part.A, P))
+            G = _add_gram(G, times_factor(part.A, P))
     assert G is not None and total is not None
     return G, total
 
@@ -115,7 +115,8 @@ def _panels(Q: Tensor) -> list[slice]:
     return [slice(first, min(first + width, n)) for first in range(0, n, width)]
 
 
-def _times(A: Tensor, P: RightFactor | None) -> Tensor:
+def times_factor(A: Tensor, P: RightFactor | None) -> Tensor:
+    """A P, without the zeros of a large triangle."""
     if P is None:
         return A
     panels = _panels(A)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ...factors.columns import norms
-from ...factors.condition import triangular_inverse
+from ...factors.condition import inverse_norm_of, triangular_inverse
 from ...factors.gram import Gram, gram_noise
 from ...factors.moments import Scatter
 from ...factors.rank import RankRule
@@ -116,13 +116,14 @@ def _band_of_triangle(triangle: Triangle, roots: Tensor) -> Band:
 def _band_of_gram(gram: Gram, roots: Tensor, tolerance: float) -> Band:
     ridge = roots[0] ** 2
     R, failed = penalised_cholesky(gram.G, ridge)
-    W = triangular_inverse(R)
-    inverse_norm = _inverse_norm((gram.G.diagonal(0, -2, -1).real + ridge).sqrt(), W)
+    column_norms = (gram.G.diagonal(0, -2, -1).real + ridge).sqrt()
+    inverse_norm = float(inverse_norm_of(R, column_norms).max())
     rounding = gram_noise(gram.n) / _GRAM_BOUND_EXCESS * inverse_norm * inverse_norm
     if failed.any() or not rounding <= tolerance:
         raise Declined
-    squares, Y = torch.linalg.eigh(Gram.of(Block.of_matrix(W), W.dtype).G, UPLO="U")
-    V = solve_triangular(R, Y)  # W Y
+    # W^H W is the inverse of R R^H. With rows and columns reversed, R is a Cholesky factor of that.
+    squares, Y = torch.linalg.eigh(torch.cholesky_inverse(R.flip(-2, -1)))
+    V = solve_triangular(R, Y.flip(-2))  # W Y
     z = V.mH @ gram.A_b
     band = Band(V, z, squared(z), squares.clamp(min=0).sqrt(), roots, rounding)
 

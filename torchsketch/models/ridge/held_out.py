@@ -11,6 +11,7 @@ from torch import Tensor
 from ...factors.gram import Gram
 from ...factors.moments import Scatter
 from ...factors.tsqr import Triangle
+from ...rows import RightFactor, times_factor
 from .bands import Band, squared
 from .validator import Declined
 
@@ -20,10 +21,6 @@ _HELD = 2**21
 # Two values of sigma^2 within this share are near. Taking them as equal costs its square, and
 # dividing by their difference eps over it.
 _NEAR = 1e-5
-# Partial fractions are used while the errors stay above this share of that of the least penalty,
-_LEAST_SHARE = 1e-3
-# and for a tolerance of at least this.
-_FRACTION_TOLERANCE = 1e-7
 
 
 def held_out_squares(held_out: Scatter, band: Band, tolerance: float) -> Tensor:
@@ -62,23 +59,19 @@ def _of_triangle(held_out: Triangle, band: Band) -> Tensor:
 
 
 def _of_gram(held_out: Gram, band: Band, tolerance: float) -> Tensor:
-    """A penalty takes the share t of each coordinate from the first fit, whose residual is r:
+    """With u the shrinkage of a penalty, and M = (A V)^H A V:
 
-    |r + A V t z|^2 = |r|^2 + 2 Re (t z)^H V^H A^H r + (t z)^H M (t z), with M = (A V)^H A V.
+    |b - A V u z|^2 = |b|^2 - 2 Re (u z)^H V^H A^H b + (u z)^H M (u z).
     """
-    V, z = band.V, band.z
-    M = V.mH @ (held_out.hermitian() @ V)
-    with_b = _along(z, V.mH @ held_out.A_b)
-    with_r = _along(z, M @ z).neg_().add_(with_b)  # since r = b - A V z
-    first = held_out.b_squares - with_b.sum(-2) - with_r.sum(-2)
-    t = band.growth() * band.shrinkage()
-    linear = first.unsqueeze(-2) + 2 * t.mT @ with_r
-
-    if tolerance >= _FRACTION_TOLERANCE and t.shape[-1] * z.shape[-1] > z.shape[-2]:
-        errors = linear + _by_partial_fractions(M, band, t)
-        if (errors >= _LEAST_SHARE * errors[..., :1, :]).all():
+    V, z, u = band.V, band.z, band.shrinkage()
+    half_of_M = times_factor(V.mH, RightFactor(held_out.upper_half(), is_upper=True)) @ V
+    M = half_of_M + half_of_M.mH
+    linear = held_out.b_squares.unsqueeze(-2) - 2 * u.mT @ _along(z, V.mH @ held_out.A_b)
+    if u.shape[-1] * z.shape[-1] > z.shape[-2]:
+        errors = _by_partial_fractions(linear, M, band, tolerance)
+        if errors is not None:
             return errors
-    quadratic = [_along(t_z, times(M, t_z)).sum(-3) for t_z in side_by_side(t, z)]
+    quadratic = [_along(u_z, times(M, u_z)).sum(-3) for u_z in side_by_side(u, z)]
     return linear + torch.cat(quadratic, -2)
 
 
@@ -87,22 +80,40 @@ def _along(z: Tensor, product: Tensor) -> Tensor:
     return product.mul_(z.conj()).real
 
 
-def _by_partial_fractions(M: Tensor, band: Band, t: Tensor) -> Tensor:
-    """(t z)^H M (t z) for all penalties in one product, and a second if some values are near.
+def _by_partial_fractions(linear: Tensor, M: Tensor, band: Band, tolerance: float) -> Tensor | None:
+    """The errors of all penalties from one product, or None if that leaves too few digits."""
+    z, u = band.z, band.shrinkage()
+    t = band.growth() * u  # 1 - u
+    of_diagonal = M.diagonal(0, -2, -1).real.unsqueeze(-1) * band.z_squares
+    of_far, of_near = _fractions(M, band, of_diagonal)
+    without_first = linear - 2 * t.mT @ of_far - (t * (1 + u)).mT @ of_near
 
-    With s = sigma^2, t_i t_k = (s_k t_i - s_i t_k) / (s_k - s_i) at any penalty.
+    def holds(errors: Tensor, cancelled: Tensor) -> bool:
+        return bool((_EPS / _NEAR * _summed(cancelled) <= tolerance * _summed(errors)).all())
+
+    errors = without_first + 2 * of_far.sum(-2, keepdim=True) + of_near.sum(-2, keepdim=True)
+    if holds(errors, of_diagonal.sum(-2, keepdim=True)):
+        return errors
+    # A close fit needs the quadratic of the first penalty from a product of its own.
+    errors = without_first + _along(z, M @ z).sum(-2, keepdim=True)
+    return errors if holds(errors, t.mT @ of_diagonal) else None
+
+
+def _fractions(M: Tensor, band: Band, of_diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    """Two arrays like z, with (u z)^H M (u z) = 2 u^T of_far + (u^2)^T of_near at any penalty.
+
+    With s = sigma^2, u_i u_k = (s_i u_i - s_k u_k) / (s_i - s_k).
     """
     z = band.z
-    s_k = band.sigma.square().unsqueeze(-2)
-    gaps = s_k - s_k.mT
-    is_not_far_above = gaps <= _NEAR * s_k
+    s_i = band.sigma.square().unsqueeze(-1)
+    gaps = s_i - s_i.mT
+    is_not_far_above = gaps <= _NEAR * s_i
     is_near = is_not_far_above & is_not_far_above.mT
-    fractions = torch.div(s_k, gaps, out=gaps).masked_fill_(is_near, 0)
-    of_far = 2 * t.mT @ _along(z, fractions.to(M.dtype).mul_(M) @ z)
-    if is_near.count_nonzero() > s_k.numel():
-        return of_far + t.square().mT @ _along(z, (M * is_near) @ z)
-    diagonal = M.diagonal(0, -2, -1).real.unsqueeze(-1)
-    return of_far + (t.square() * diagonal).mT @ band.z_squares
+    fractions = torch.div(s_i, gaps, out=gaps).masked_fill_(is_near, 0)
+    of_far = _along(z, fractions.to(M.dtype).mul_(M) @ z)
+    if is_near.count_nonzero() > s_i.numel():
+        return of_far, _along(z, (M * is_near) @ z)
+    return of_far, of_diagonal
 
 
 def _terms(held_out: Gram, band: Band) -> Tensor:
