@@ -64,6 +64,8 @@ def pretending(card: Card) -> Iterator[None]:
         for name, answer in answers.items():
             stack.enter_context(patch(name, return_value=answer))
         stack.enter_context(patch.dict(gram_check._verdicts, {DEVICE: True}))
+        # Or `lstsq` would not take the shortcut that it does for plain tensors.
+        stack.enter_context(patch("torchsketch.solvers.lstsq.Tensor", OnGpu))
         for cached in (costs.rates_of, small._limits, small._gram_options):
             stack.callback(cached.cache_clear)
         stack.callback(torch._C._set_only_lift_cpu_tensors, torch._C._only_lift_cpu_tensors())

@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from torchsketch.ops import cuda
-from torchsketch.plan import Task
+from torchsketch.plan import Task, plan
 from torchsketch.rows import Rows
 
 from .in_torch import IN_TORCH
@@ -268,13 +268,16 @@ def rehearse(work: Callable[..., Any], arguments: Sequence[Tensor], d: int, m: i
     own_task = Rows.task
     rows_here = len(arguments[0])
 
-    def task(rows: Rows, rcond: float | None = None) -> Task:
-        own = own_task(rows, rcond)
+    def at_full_size(own: Task) -> Task:
         return own._replace(d=d, m=m if own.m else 0) if own.d == rows_here else own
+
+    def task(rows: Rows, rcond: float | None = None) -> Task:
+        return at_full_size(own_task(rows, rcond))
 
     wrapped = [OnGpu(t) for t in arguments]
     with (
         patch.object(Rows, "task", task),
+        patch("torchsketch.least_squares.small.plan", lambda own: plan(at_full_size(own))),
         patch("torchsketch.decompositions.qr._LEAST_BYTES", 1),  # as at full size, all are large
         patch("torchsketch.ops.gram_slices.suits", return_value=True),  # and tall
         patch("torchsketch.ops.gram_slices.sums", functools.partial(cuda.native, "gram")),

@@ -10,7 +10,7 @@ import torch
 
 from bench.gpu_model import cards, kernels
 from bench.gpu_model.calls import KERNELS, WHOLE_CALLS
-from bench.gpu_model.tables import PREDICTIONS, tables
+from bench.gpu_model.tables import PREDICTIONS, rounded, tables
 from torchsketch.ops import costs
 
 ROOT = Path(__file__).parents[2]
@@ -75,6 +75,21 @@ def test_the_stored_figures_are_of_these_kernels_and_calls():
 def test_the_docs_show_the_stored_figures():
     page = (ROOT / "docs/cuda.md").read_text(encoding="utf-8")
     assert all(table in page for table in tables(STORED))
+
+
+def test_the_readme_repeats_stored_figures():
+    def speeds(by_card):
+        pairs = ((by_card[c.key]["peer"][0], by_card[c.key]["ours"][0]) for c in cards.CARDS)
+        return [rounded(peer["seconds"] / ours["seconds"]) for peer, ours in pairs]
+
+    page = (ROOT / "README.md").read_text(encoding="utf-8")
+    table = page.partition("| H100 | RTX 4090 |")[2].partition("\n\n")[0]
+    rows = [line.strip("| ").split(" | ") for line in table.splitlines()[2:]]
+    assert rows
+    for work, _, *shown in rows:
+        name = work.split("`")[1]
+        stored = [speeds(c) for label, c in STORED["calls"].items() if label.startswith(name)]
+        assert shown in stored, work
 
 
 def test_the_benchmark_prints_the_model(tmp_path):
