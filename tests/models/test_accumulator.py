@@ -96,7 +96,14 @@ def test_a_ridge_on_dependent_columns(device, dtype, ridge, shape):
     x, eps = ts.lstsq(A.double(), b.double(), ridge=ridge).solution, torch.finfo(dtype).eps
     rounding = (100 * eps * b.norm()) ** 2
     best = objective(A, x, b, ridge=ridge)
-    assert objective(A, fit.solution, b, ridge=ridge) <= best * (1 + 100 * eps) + rounding
+    if dtype == torch.float64 and shape[0] > shape[1] and isinstance(ridge, float) and ridge < eps:
+        # Any QR, LAPACK's too, leaves noise of 1e10 in x here. So the objectives differ by chance.
+        stacked_A = torch.cat([A, ridge**0.5 * torch.eye(shape[1], dtype=dtype)])
+        stacked_b = torch.cat([b, b.new_zeros(shape[1], 2)])
+        for own_x, own_b in zip(fit.solution.T, stacked_b.T, strict=True):
+            assert backward_error(stacked_A, own_x, own_b) < 10 * eps
+    else:
+        assert objective(A, fit.solution, b, ridge=ridge) <= best * (1 + 100 * eps) + rounding
     assert fit.solution.norm() <= 1.001 * x.norm() or dtype == torch.float64
     assert fit.standard_errors.isnan().all()
     misfit = (A.double() @ fit.solution.cpu().double() - b).norm(dim=0)
