@@ -16,7 +16,9 @@ from ..plan import Route, Task, plan
 from ..rows import ArrayRows
 from .by_kernel import solve_limits
 from .by_tensor_gram import finish, gram_limits
+from .job import Options
 from .rank.resolve import AtFullRank, resolve_rank
+from .solve import solve
 from .solved import Solved
 
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64)
@@ -87,4 +89,6 @@ def _by_tensor_gram(A: Tensor, b: Tensor) -> Solved | None:
     if not int(flags) & _GRAM_NEEDS_A_LOOK:
         return solved
     found = AtFullRank(Triangle(T, ColumnScale(sqrt_scale), n), x, squares, flags)
-    return finish(ArrayRows(A, b, A.dtype, A.device), RankRule.of(n, A.dtype), found)
+    rows = ArrayRows(A, b, A.dtype, A.device)
+    finished = finish(rows, RankRule.of(n, A.dtype), found)
+    return finished or solve(rows, Options(), failed=Route.TENSOR_GRAM)

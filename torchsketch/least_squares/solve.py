@@ -16,13 +16,14 @@ from .job import Job, Options
 from .solved import Solved
 
 
-def solve(rows: Rows, options: Options) -> Solved:
+def solve(rows: Rows, options: Options, *, failed: Route | None = None) -> Solved:
+    """`failed` is a route that the caller has tried already."""
     job = Job.of(rows, options)
     routes, probe = plan(rows.task(options.rcond))
     search = FactorSearch(job.rows, probe, job.rule, options.seed, exact=options.rcond is not None)
     try:
         for route in routes:
-            solved = _try_route(route, job, search)
+            solved = None if route is failed else _try_route(route, job, search)
             if solved is not None:
                 return solved
     except OutOfRange:  # the last route scales the columns, or names the NaN

@@ -73,6 +73,15 @@ def test_the_fold_launches_its_refinement_only_for_a_close_fit(options):
     assert waits[0] == waits[1]
 
 
+def test_a_gram_matrix_that_fails_in_the_shortcut_is_not_tried_again():
+    A, b = problem(9000, 50, 10, torch.float32)
+    A[:, 1] = A[:, 0]
+    with standin.record() as seen:
+        fit = ts.lstsq(A, b)
+    assert sum("cholesky_kernel" in launch["name"] for launch in seen.launches) == 1
+    assert fit.rank == 49 and torch.equal(fit.solution, ts.lstsq(A, b, report=repr).solution)
+
+
 def test_singular_values_wait_until_they_are_read():
     A, b = problem(4096, 100, 1e2)
     result = ts.lstsq(A, b)
