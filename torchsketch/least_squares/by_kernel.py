@@ -5,9 +5,7 @@ import math
 from torch import Tensor
 
 from .. import ops
-from ..factors.columns import ColumnScale
 from ..factors.rank import RankRule
-from ..factors.tsqr import Triangle
 from ..rows import Block
 from .job import Job
 from .rank.resolve import AtFullRank, resolve_rank
@@ -42,8 +40,7 @@ def solve_limits(d: int, rule: RankRule, *, tries_gram: bool = False) -> ops.Sol
 def run_kernel(block: Block, ridge: Tensor | None, limits: ops.SolveLimits) -> AtFullRank:
     """Members for which the Gram matrix does not hold go on to TSQR in the same call."""
     A, b, weights, _ = block
-    T, sqrt_scale, x, squares, flags = ops.tsqr_solve(A, b, weights, ridge, limits)
-    return AtFullRank(Triangle(T, ColumnScale(sqrt_scale), A.shape[-1]), x, squares, flags)
+    return AtFullRank.of_kernel(ops.tsqr_solve(A, b, weights, ridge, limits))
 
 
 def refine_flagged_(block: Block, ridge: Tensor | None, found: AtFullRank) -> None:

@@ -10,11 +10,9 @@ import numpy as np
 import torch
 
 from .. import ops
-from ..factors.columns import ColumnScale
 from ..factors.gram import Gram, close_fit_share, gram_noise
 from ..factors.gram_guard import resolved_inverse_norm
 from ..factors.rank import RankRule
-from ..factors.tsqr import Triangle
 from ..plan import sample_size
 from ..rows import Rows, widened
 from .by_kernel import GRAM_INVERSE_NORM
@@ -88,8 +86,7 @@ def solve_at_full_rank(rows: Rows, rule: RankRule) -> AtFullRank:
             gram.add_(Gram.of(block, rows.wide, may_round=True))
         return _by_torch(rows, gram, limits)
     A, b, weights, _ = first
-    T, sqrt_scale, x, squares, flags = ops.gram_solve(A, b, weights, rows.ridge, method, limits)
-    return AtFullRank(Triangle(T, ColumnScale(sqrt_scale), rows.n), x, squares, flags)
+    return AtFullRank.of_kernel(ops.gram_solve(A, b, weights, rows.ridge, method, limits))
 
 
 def gram_limits(rule: RankRule, method: ops.Method) -> ops.GramLimits:
@@ -136,9 +133,7 @@ def _refined(rows: Rows, found: AtFullRank) -> AtFullRank:
     x = found.x.to(rows.wide)
     R = found.triangle.R
     at_x = rows.residuals(x)
-    descent = at_x.gradient
-    if rows.ridge is not None:
-        descent = torch.addcmul(descent, rows.ridge.unsqueeze(-1), x, value=-1)
+    descent = rows.penalised(x, at_x).gradient
     dx = ops.solve_by_cholesky(R, descent)
     refined = (x + dx).to(found.x.dtype).contiguous()
     if refined.dtype == dx.dtype:

@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..factors.columns import ColumnScale
 from ..factors.rank import RankRule
-from ..factors.tsqr import Triangle
 from ..plan import Route, Task, plan
 from ..rows import ArrayRows
 from .by_kernel import solve_limits
@@ -52,7 +50,8 @@ def solve_by_shortcut(A: Tensor, b: Tensor) -> Solved | None:
     limits = _limits(d, n, m, A.dtype, A.device) if height == d else None
     if limits is None:
         return _by_tensor_gram(A, b) if height == d and A.is_cuda else None
-    T, sqrt_scale, x, squares, flags = ops.tsqr_solve(A, b, None, None, limits)
+    results = ops.tsqr_solve(A, b, None, None, limits)
+    T, _, x, squares, flags = results
     solved = Solved(x, squares, T.as_strided((n, n), (n + m, 1)))  # T[:n, :n], in half the time
     if A.is_cuda:
         solved = solved.with_constants(d)
@@ -61,7 +60,7 @@ def solve_by_shortcut(A: Tensor, b: Tensor) -> Solved | None:
         ops.tsqr_refine_(A, b, None, None, x, squares, flags)
     if not raised & _NEEDS_A_LOOK:
         return solved
-    found = AtFullRank(Triangle(T, ColumnScale(sqrt_scale), n), x, squares, flags)
+    found = AtFullRank.of_kernel(results)
     return resolve_rank(ArrayRows(A, b, A.dtype, A.device), RankRule.of(n, A.dtype), found)
 
 
@@ -84,11 +83,12 @@ def _by_tensor_gram(A: Tensor, b: Tensor) -> Solved | None:
     options = _gram_options(d, n, b.shape[1], A.device) if A.dtype == torch.float32 else None
     if options is None or not ops.is_gram_trusted(A.device):
         return None
-    T, sqrt_scale, x, squares, flags = ops.gram_solve(A, b, None, None, *options)
+    results = ops.gram_solve(A, b, None, None, *options)
+    T, _, x, squares, flags = results
     solved = Solved(x, squares, T[:n, :n]).with_constants(d)
     if not int(flags) & _GRAM_NEEDS_A_LOOK:
         return solved
-    found = AtFullRank(Triangle(T, ColumnScale(sqrt_scale), n), x, squares, flags)
+    found = AtFullRank.of_kernel(results)
     rows = ArrayRows(A, b, A.dtype, A.device)
     finished = finish(rows, RankRule.of(n, A.dtype), found)
     return finished or solve(rows, Options(), failed=Route.TENSOR_GRAM)

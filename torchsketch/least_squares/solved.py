@@ -84,7 +84,7 @@ class Solved(NamedTuple):
         return self.squares.new_full((*batch, min(d, n)), torch.nan)
 
     def with_constants(self, d: int) -> "Solved":
-        """They cost nothing while a GPU is busy, and a fifth of a small solve after the wait."""
+        """For use while a GPU is busy. After the wait, their two ops would be a delay."""
         return self._replace(constants=Constants(self.ranks(), self.blank_singular_values(d)))
 
     def deferred_singular_values(self, d: int) -> Callable[[], Tensor]:

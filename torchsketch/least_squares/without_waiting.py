@@ -141,11 +141,10 @@ def _with_unit_weights(rows: Rows) -> tuple[Rows, Tensor | None]:
     largest = largest.where(largest > 0, 1)
     ridge = None if rows.ridge is None else rows.ridge / largest
     scaled = block._replace(weights=block.weights / largest)
+    fourth_root = largest**0.25
     if rows.batch:
-        return BatchRows(scaled, ridge, rows.batch), largest**0.25
-    return ArrayRows(
-        block.A, block.b, rows.dtype, rows.device, scaled.weights, ridge
-    ), largest**0.25
+        return BatchRows(scaled, ridge, rows.batch), fourth_root
+    return ArrayRows(block.A, block.b, rows.dtype, rows.device, scaled.weights, ridge), fourth_root
 
 
 def _by_gram_summary(rows: Rows, rule: RankRule) -> Unchecked:

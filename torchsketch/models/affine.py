@@ -32,7 +32,7 @@ def affine(A: Any, M: Tensor, before: Tensor | None, after: Tensor | None) -> Te
 
 
 def _check_tensor(A: Tensor, M: Tensor) -> None:
-    _check_columns(tuple(A.shape), M)
+    check_columns(tuple(A.shape), M)
     if A.device != M.device and A.device.type != "cpu":
         raise ValueError(f"the model is on device {M.device}, but A is on {A.device}")
 
@@ -46,7 +46,7 @@ def _parts_of_tensor(A: Tensor, M: Tensor) -> tuple[Iterable[Tensor], torch.dtyp
 
 def _parts_of_matrix(A: Any, M: Tensor) -> tuple[Iterable[Tensor], torch.dtype]:
     problem = Problem.of_matrix(A)._replace(device=M.device)
-    _check_columns(tuple(problem.A.shape), M)
+    check_columns(tuple(problem.A.shape), M)
     rows = problem.rows()
     return (block.A for block in rows.small_blocks()), torch.promote_types(rows.dtype, M.dtype)
 
@@ -65,6 +65,6 @@ def _mapped(
     return (Y if after is None else Y + after).to(dtype)
 
 
-def _check_columns(shape: tuple[int, ...], M: Tensor) -> None:
+def check_columns(shape: tuple[int, ...], M: Tensor) -> None:
     if shape[-1:] != (len(M),):
         raise ValueError(f"the model was fitted to {len(M)} columns, but A has shape {shape}")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..inputs import as_tensor
 from .accumulated.layout import as_labels
-from .affine import affine
+from .affine import affine, check_columns
 
 
 class LinearFit(NamedTuple):
@@ -38,10 +38,7 @@ class LinearFit(NamedTuple):
 
     def _of_own_groups(self, A: Tensor, group: Any) -> Tensor:
         count, n, m = self.solution.shape
-        if A.shape[-1:] != (n,):
-            raise ValueError(
-                f"the model was fitted to {n} columns, but A has shape {tuple(A.shape)}"
-            )
+        check_columns(tuple(A.shape), self.solution[0])
         labels = as_labels(group, A.shape[:-1], A.device)
         if ((labels < 0) | (labels >= count)).any():
             raise ValueError(f"a group must be from 0 to {count - 1}")

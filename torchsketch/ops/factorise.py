@@ -108,7 +108,7 @@ def tsqr_refine_(
 ) -> None:
     """Changes the results of the flagged members. A CPU has done that while they were in its cache.
 
-    On a GPU it is a call of its own, since its launches take a tenth of a small solve even if idle.
+    On a GPU it is a call of its own: idle, its launches are modelled as a tenth of a small solve.
     """
     if A.is_cuda and A.dtype == torch.float64:
         _call("_fold_refine", A, b, weights, ridge, x, squares, flags)

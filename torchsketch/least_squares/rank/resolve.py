@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ...factors.columns import norms
+from ...factors.columns import ColumnScale, norms
 from ...factors.condition import inverse_norm_of
 from ...factors.rank import RankRule
 from ...factors.tsqr import Triangle
@@ -33,6 +33,12 @@ class AtFullRank(NamedTuple):
     x: Tensor  # as it is returned
     squares: Tensor
     flags: Tensor  # those of `ops`, for each member
+
+    @classmethod
+    def of_kernel(cls, results: tuple[Tensor, ...]) -> "AtFullRank":
+        """From `ops.tsqr_solve` or `ops.gram_solve`."""
+        T, sqrt_scale, x, squares, flags = results
+        return cls(Triangle(T, ColumnScale(sqrt_scale), x.shape[-2]), x, squares, flags)
 
 
 def substitute(rows: Rows, triangle: Triangle) -> Substitution:

@@ -58,6 +58,12 @@ class Band(NamedTuple):
         """x = V (shrinkage z)."""
         return 1 / (1 + self.growth())
 
+    def terms(self, rows: Scatter) -> Tensor:
+        """What cancels in their residuals: |b|^2 + sum |a_j v_jk z_k|^2, as (..., 1, m)."""
+        squares = rows.column_squares().unsqueeze(-2)
+        n = rows.n
+        return squares[..., n:] + squares[..., :n] @ squared(self.V) @ self.z_squares
+
 
 def bands(scatter: Scatter, roots: Tensor, tolerance: float) -> Iterator[Band]:
     """For rising roots of penalties."""
@@ -121,7 +127,8 @@ def _band_of_gram(gram: Gram, roots: Tensor, tolerance: float) -> Band:
     rounding = gram_noise(gram.n) / _GRAM_BOUND_EXCESS * inverse_norm * inverse_norm
     if failed.any() or not rounding <= tolerance:
         raise Declined
-    # W^H W is the inverse of R R^H. With rows and columns reversed, R is a Cholesky factor of that.
+    # With W = R^-1, W^H W is the inverse of R R^H. With its rows and columns reversed, R is a lower
+    # Cholesky factor of that.
     squares, Y = torch.linalg.eigh(torch.cholesky_inverse(R.flip(-2, -1)))
     V = solve_triangular(R, Y.flip(-2))  # W Y
     z = V.mH @ gram.A_b

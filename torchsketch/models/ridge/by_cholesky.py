@@ -1,6 +1,6 @@
 """k-fold validation on a GPU: one Cholesky factor for each fold and penalty, all as one batch.
 
-That takes less time there than one spectrum for each fold.
+By the model of a GPU, that takes less time than one spectrum for each fold.
 """
 
 import itertools
@@ -64,9 +64,9 @@ class ByCholesky(Validator):
 
     def errors(self, penalties: Penalties) -> Tensor:
         held_out, trained, ridges = self._held_out, self._trained, penalties.values
-        if len(ridges) > _MOST_PENALTIES or not _resolves(
-            held_out, trained, ridges[:1], self._method
-        ):
+        if len(ridges) > _MOST_PENALTIES:
+            raise Declined
+        if not _resolves(held_out, trained, ridges[:1], self._method):
             raise Declined
         step = max(_HELD_BYTES // (trained.G.nbytes + trained.A_b.nbytes), 1)
         measured = [

@@ -66,9 +66,12 @@ class _Dual(Validator):
         if not squared(self.b).sum().isfinite():
             raise Declined
 
-    def solve(self, chosen: Penalties) -> Fitted:
+    def check_dense_fits(self) -> None:
         rows = self.rows
         check_fits("A as a dense matrix", self.block.height * rows.n, rows.wide, rows.device)
+
+    def solve(self, chosen: Penalties) -> Fitted:
+        self.check_dense_fits()
         A = torch.cat([part.A for part in self.columns.blocks()]).mH
         return self.fitted(solution_by_lstsq(A, self.b, chosen))
 
@@ -215,14 +218,11 @@ class ByFactors(_Dual):
             folds = [batch[is_left[batch[:, 0]]] for batch in batches if is_left[batch].any()]
         factors = (graded_factor(self._adjoint, root, self.ones) for root in penalties.roots)
         errors = torch.stack([held_out_squares(T, self.b, folds, is_graded=True) for T in factors])
+        if not self._refitted:
+            return errors / self.weights.sum()
+        self.check_dense_fits()
+        block = self.block.dense().to(self.rows.wide)
         for fold in self._refitted:
-            check_fits(
-                "A as a dense matrix",
-                self.block.height * self.rows.n,
-                self.rows.wide,
-                self.rows.device,
-            )
-            block = self.block.dense().to(self.rows.wide)
             errors += refitted_squares(block, self.labels == fold, penalties, self.ones is not None)
         return errors / self.weights.sum()
 

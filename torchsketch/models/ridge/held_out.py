@@ -27,7 +27,7 @@ def held_out_squares(held_out: Scatter, band: Band, tolerance: float) -> Tensor:
     if isinstance(held_out, Triangle):
         return _summed(_of_triangle(held_out, band))
     errors = _summed(_of_gram(held_out, band, tolerance))
-    if not (_EPS * _terms(held_out, band) <= tolerance * errors).all():
+    if not (_EPS * _summed(band.terms(held_out)) <= tolerance * errors).all():
         raise Declined
     return errors
 
@@ -114,10 +114,3 @@ def _fractions(M: Tensor, band: Band, of_diagonal: Tensor) -> tuple[Tensor, Tens
     if is_near.count_nonzero() > s_i.numel():
         return of_far, _along(z, (M * is_near) @ z)
     return of_far, of_diagonal
-
-
-def _terms(held_out: Gram, band: Band) -> Tensor:
-    """|b|^2 + sum |a_j v_jk z_k|^2, at the least penalty."""
-    column_squares = held_out.column_squares()[..., None, : held_out.n]
-    of_x = column_squares @ squared(band.V) @ band.z_squares
-    return _summed(held_out.b_squares.unsqueeze(-2) + of_x)

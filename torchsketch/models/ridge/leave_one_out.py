@@ -46,7 +46,7 @@ class LeaveOneOut(Primal):
     def errors(self, penalties: Penalties) -> Tensor:
         all_bands = list(bands(self.whole.scatter, penalties.roots, self.tolerance))
         least = all_bands[0]
-        terms = self._terms(least)
+        (terms,) = least.terms(self.whole.scatter)
         products = self._dtype_of_products(least, terms)
         slack = min(max(least.rounding / self.tolerance, _LEAST_SLACK), _AMPLE_SLACK)
 
@@ -74,12 +74,6 @@ class LeaveOneOut(Primal):
         for block in self.rows.blocks():
             for part in block.split(self.rows.height()):
                 yield part if self._keeps_sparse else part.dense()
-
-    def _terms(self, band: Band) -> Tensor:
-        """The squares of all that cancels in the residuals of each target."""
-        squares = self.whole.scatter.column_squares()
-        n = self.rows.n
-        return squares[n:] + squares[:n] @ squared(band.V) @ band.z_squares
 
     def _dtype_of_products(self, band: Band, terms: Tensor) -> torch.dtype:
         rows = self.rows

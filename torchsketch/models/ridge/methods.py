@@ -106,7 +106,7 @@ def methods_for_stream(
     if not weight > 0:
         raise ValueError("there is no row with a weight above zero")
     folds = folds_of_summaries(summaries, weight)
-    require_finite_in_stream(rows, folds.whole)
+    _require_finite_in_stream(rows, folds.whole)
     yield partial(KFold, rows, folds)
 
     # The guards have kept the Gram matrices well above their rounding, if not by the usual margin.
@@ -144,7 +144,7 @@ def _require_folds(count: int, found: int) -> None:
         raise ValueError(f"there are {count} folds, but only {found} of them got a batch")
 
 
-def require_finite_in_stream(rows: Rows, whole: Moments) -> None:
+def _require_finite_in_stream(rows: Rows, whole: Moments) -> None:
     """For rows that cannot be read again. NaN spreads to the columns after its own."""
     try:
         require_finite(rows, whole.scatter.column_squares())
